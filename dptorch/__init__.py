@@ -1,0 +1,1 @@
+"""Private decentralized and federated optimization in PyTorch."""

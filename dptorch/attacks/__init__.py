@@ -1,0 +1,1 @@
+"""Reconstruction from recorded messages, and the empirical privacy audit."""

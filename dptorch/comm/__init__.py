@@ -1,0 +1,1 @@
+"""Topologies, the Network and its two backends, and message hooks."""

@@ -1,0 +1,64 @@
+"""What a message hook sees, and the hooks that meter and record traffic."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+COORDINATOR = -1
+
+
+@dataclass(slots=True)
+class Messages:
+    """All messages of one kind that this process sends in one exchange.
+
+    ``payload`` has shape (values, trials, size). Message m goes from ``senders[m]`` to ``recipients[m]``
+    and carries ``payload[index[m]]``. A value sent to several recipients is stored once.
+    """
+
+    name: str
+    round: int
+    senders: np.ndarray
+    recipients: np.ndarray
+    payload: Tensor
+    index: np.ndarray
+
+    def contents(self) -> Tensor:
+        """A copy of what each message carries: (messages, trials, size)."""
+        return self.payload[torch.from_numpy(self.index)]
+
+
+Hook = Callable[[Messages], Tensor | None]
+"""Returns None to pass the messages on, or a new payload of the same shape to send instead."""
+
+
+class TrafficMeter:
+    """Counts the messages and payload bytes that this process sends, for one trial."""
+
+    def __init__(self) -> None:
+        self.messages = 0
+        self.bytes = 0
+
+    def __call__(self, sent: Messages) -> None:
+        count = len(sent.index)
+        self.messages += count
+        self.bytes += count * sent.payload.shape[2] * sent.payload.element_size()
+
+
+class Recorder:
+    """Keeps every message (an eavesdropper's view), or those that ``curious`` agents send or receive."""
+
+    def __init__(self, curious: Iterable[int] | None = None) -> None:
+        self.curious = None if curious is None else np.fromiter(curious, dtype=np.int64)
+        self.view: list[Messages] = []
+
+    def __call__(self, sent: Messages) -> None:
+        seen = np.ones(len(sent.index), dtype=bool)
+        if self.curious is not None:
+            seen = np.isin(sent.senders, self.curious) | np.isin(sent.recipients, self.curious)
+        values, index = np.unique(sent.index[seen], return_inverse=True)
+        payload = sent.payload[torch.from_numpy(values)]
+        senders, recipients = sent.senders[seen], sent.recipients[seen]
+        self.view.append(replace(sent, senders=senders, recipients=recipients, payload=payload, index=index))

@@ -1,0 +1,1 @@
+"""Readers, encoding and partitioning."""

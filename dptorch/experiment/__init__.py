@@ -1,0 +1,1 @@
+"""Typed config, the run loop, metrics, TensorBoard, checkpoints and reports."""

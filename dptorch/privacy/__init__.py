@@ -1,0 +1,1 @@
+"""Mechanisms, the ledger, accountants and calibration."""

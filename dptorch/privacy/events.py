@@ -1,0 +1,39 @@
+"""Releases described as plain data."""
+
+from dataclasses import dataclass
+
+from dptorch.errors import InputError, require_choice, require_positive
+
+ADJACENCIES = ("replace", "add_remove")
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """One release with Gaussian noise of deviation ``noise_multiplier`` × its sensitivity.
+
+    The sensitivity of a sum of gradients clipped to C is 2C when a record is replaced, and C when one is
+    added or removed. Each record takes part with probability ``sample_rate``.
+    """
+
+    noise_multiplier: float
+    sample_rate: float = 1.0
+    adjacency: str = "replace"
+
+    def __post_init__(self) -> None:
+        require_positive(noise_multiplier=self.noise_multiplier)
+        require_choice("adjacency", self.adjacency, ADJACENCIES)
+        if not 0 < self.sample_rate <= 1:
+            raise InputError(f"sample_rate must lie in (0, 1], not {self.sample_rate}.")
+
+
+@dataclass(frozen=True)
+class Pure:
+    """One ε-differentially private release, with δ = 0."""
+
+    epsilon: float
+
+    def __post_init__(self) -> None:
+        require_positive(epsilon=self.epsilon)
+
+
+Event = Gaussian | Pure

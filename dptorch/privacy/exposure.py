@@ -1,0 +1,95 @@
+"""Accounting for cancelling noise: how much of an agent's gradient the graph leaves exposed."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from dptorch.comm.topology import Topology
+
+_EXACT_WORK = 3e9  # multiplications that the exact computation may take
+_EXACT_AGENTS = 1500
+_PATCH = 48  # agents in a neighbourhood, on graphs too large for it
+_ROUNDING = 1 + 1e-9
+_RATIOS = np.geomspace(0.125, 32, 17)
+_UNMIXED_COST = 0.004  # of noise that gossip has yet to cancel, beside noise in the mean; fitted
+
+
+def exposure(adjacency: sp.csr_array, ratio: float, curious: bool, among: np.ndarray | None = None) -> float:
+    """An upper bound on max_i [(I + r²𝓛)⁻¹]_ii, exact on small graphs.
+
+    A ``curious`` agent knows the noise on its own edges, so 𝓛 is then rebuilt without them, for the worst
+    such agent. Removing edges only raises these entries. On a large graph each agent is therefore bounded
+    by the graph of its nearest agents alone; ``among`` limits that to a sample, which gives an estimate.
+    """
+    size, degrees = adjacency.shape[0], np.diff(adjacency.indptr)
+    if size == 1:
+        return 1.0
+    work = size * size * float(degrees.max()) ** 2 if curious else 0
+    if size <= _PATCH or (size <= _EXACT_AGENTS and work <= _EXACT_WORK):
+        worst = _diagonals(torch.from_numpy(adjacency.toarray())[None], ratio, curious, size).max()
+        return min(float(worst) * _ROUNDING, 1.0)
+    agents = np.arange(size) if among is None else among
+    patches = np.unique(np.stack([np.packbits(_patch(adjacency, agent)) for agent in agents]), axis=0)
+    bounds = []
+    for packed in np.array_split(patches, len(patches) // 64 + 1):
+        links = torch.from_numpy(np.unpackbits(packed, axis=1)).view(-1, _PATCH, _PATCH).double()
+        bounds.append(float(_diagonals(links, ratio, curious, 1).max()))
+    return min(max(bounds) * _ROUNDING, 1.0)
+
+
+def _patch(adjacency: sp.csr_array, agent: int) -> np.ndarray:
+    """The adjacency among the agents nearest to ``agent``, which comes first, by breadth-first search."""
+    starts, neighbours = adjacency.indptr, adjacency.indices
+    order, place = [agent], {agent: 0}
+    links = np.zeros((_PATCH, _PATCH), dtype=bool)
+    for here, node in enumerate(order):
+        for other in neighbours[starts[node] : starts[node + 1]][: 4 * _PATCH].tolist():
+            if other not in place and len(order) < _PATCH:
+                place[other] = len(order)
+                order.append(other)
+            if other in place:
+                links[here, place[other]] = True
+    return links | links.T
+
+
+def _diagonals(links: Tensor, ratio: float, curious: bool, victims: int) -> Tensor:
+    """The first ``victims`` diagonal entries of (I + r²𝓛)⁻¹ for a batch of graphs, at their worst."""
+    graphs, size = links.shape[:2]
+    laplacian = torch.diag_embed(links.sum(2)) - links
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(torch.eye(size) + ratio**2 * laplacian))
+    plain = inverse.diagonal(dim1=1, dim2=2)[:, :victims]
+    if not curious:
+        return plain
+    # Woodbury: without agent a's edges B, M becomes M + MB (I/r² − BᵀMB)⁻¹ BᵀM.
+    degree = int(links.sum(2).max())
+    real, neighbours = links.topk(degree, dim=2)
+    graph, worst = torch.arange(graphs)[:, None, None], plain
+    for agents in torch.arange(size).split(max(2_000_000 // (graphs * size * degree), 1)):
+        ends, present = neighbours[:, agents], real[:, agents]
+        spread = (inverse[graph, ends] - inverse[:, agents, None]) * present[..., None]  # BᵀM
+        at_ends = spread.gather(3, ends[:, :, None].expand(-1, -1, degree, -1))
+        at_agent = spread.gather(3, agents.view(1, -1, 1, 1).expand(graphs, -1, degree, 1))
+        core = torch.eye(degree).double() / ratio**2 - (at_ends - at_agent) * present[:, :, None]
+        raised = (spread[..., :victims] * torch.linalg.solve(core, spread[..., :victims])).sum(2)
+        raised = raised.masked_fill(agents[:, None] == torch.arange(victims), 0.0)  # it knows its own data
+        worst = torch.maximum(worst, plain + raised.amax(1))
+    return worst
+
+
+def choose_ratio(topology: Topology, curious: bool, gossip_steps: int = 1) -> float:
+    """The r that minimises a model of the error, from the graph alone.
+
+    A larger r lowers the noise in the mean, s²/n, and raises the noise that gossip must cancel, s²r²d.
+    """
+    size = topology.agents
+    gap = np.nan_to_num(topology.spectral_gap, nan=0.0)
+    left = max(1 - gap, -topology.lowest_eigenvalue, 0.0) ** (2 * (gossip_steps - 1))
+    unmixed = _UNMIXED_COST * left * topology.degrees.mean()
+    sample = np.unique([*np.linspace(0, size - 1, 12, dtype=int), topology.degrees.argmin()])
+    costs: list[float] = []
+    for ratio in _RATIOS:
+        costs.append(exposure(topology.adjacency, ratio, curious, sample) * (1 / size + unmixed * ratio**2))
+        if costs[-1] > 1.2 * min(costs):
+            break
+    return float(_RATIOS[int(np.argmin(costs))])

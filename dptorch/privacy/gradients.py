@@ -1,0 +1,47 @@
+"""Per-record gradients, in the form that clipping needs: their norms and a weighted sum."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class RecordGradients(Protocol):
+    """The gradients of a batch of records. They need not exist as a tensor."""
+
+    def norms(self) -> Tensor:
+        """At least each gradient's ℓ2 norm, (rows, records); NaN or infinite if the gradient is."""
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        """Σ weight × gradient, (rows, size). A gradient with weight 0 adds 0, even if it is NaN."""
+
+
+GradientSource = Callable[[Tensor | None], RecordGradients]
+"""Maps record positions, (rows, records), or None for all of them, to those records' gradients."""
+
+
+class DenseGradients:
+    """Gradients held as tensors of shape (rows, records, ...), one for each parameter."""
+
+    def __init__(self, parts: Sequence[Tensor]) -> None:
+        self.parts = [part.reshape(*part.shape[:2], -1) for part in parts]
+
+    def norms(self) -> Tensor:
+        by_part = torch.stack([torch.linalg.vector_norm(part, dim=2) for part in self.parts])
+        return torch.linalg.vector_norm(by_part, dim=0)
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        return torch.cat([self._sum(weights[:, None].to(part.dtype), part) for part in self.parts], dim=1)
+
+    @staticmethod
+    def _sum(weights: Tensor, part: Tensor) -> Tensor:
+        total = torch.bmm(weights, part)
+        if not total.isfinite().all():  # 0 × NaN
+            total = torch.bmm(weights, part.masked_fill(weights.mT == 0, 0.0))
+        return total[:, 0]
+
+
+def clip_factors(norms: Tensor, clip: float) -> Tensor:
+    """min(1, C / norm), and 0 where the norm is NaN or infinite."""
+    return norms.clamp(min=clip).reciprocal_().mul_(clip).nan_to_num_(nan=0.0)

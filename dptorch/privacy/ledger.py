@@ -1,0 +1,50 @@
+"""What each agent's data has paid for."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from dptorch.privacy.accountants import Releases, moments_epsilon, tight_epsilon
+from dptorch.privacy.events import Event, Gaussian, Pure
+
+_KINDS = {"Gaussian": Gaussian, "Pure": Pure}
+
+
+class Ledger:
+    """For each kind of release, how often it has touched each agent's data, in one trial."""
+
+    def __init__(self, agents: int) -> None:
+        self.agents = agents
+        self._counts: dict[Event, np.ndarray] = {}
+
+    def record(self, event: Event, agents: Any = slice(None)) -> None:
+        if event not in self._counts:
+            self._counts[event] = np.zeros(self.agents, dtype=np.int64)
+        self._counts[event][agents] += 1
+
+    def releases(self, agent: int) -> Releases:
+        return {event: int(counts[agent]) for event, counts in self._counts.items()}
+
+    def epsilon(self, delta: float, agent: int | None = None) -> float:
+        """The tight total for ``agent``, or for the worst-off agent."""
+        return max(tight_epsilon(self.releases(k), delta) for k in self._representatives(agent))
+
+    def epsilon_moments(self, delta: float, agent: int | None = None) -> float:
+        """The same by the moments accountant, which is looser."""
+        return max(moments_epsilon(self.releases(k), delta) for k in self._representatives(agent))
+
+    def _representatives(self, agent: int | None) -> list[int]:
+        if agent is not None:
+            return [agent]
+        if all(counts.min() == counts.max() for counts in self._counts.values()):
+            return [0]
+        return np.unique(np.stack(list(self._counts.values())), axis=1, return_index=True)[1].tolist()
+
+    def state_dict(self) -> dict[str, Any]:
+        entries = [(type(e).__name__, asdict(e), torch.tensor(counts)) for e, counts in self._counts.items()]
+        return {"entries": entries}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._counts = {_KINDS[kind](**fields): n.cpu().numpy().copy() for kind, fields, n in state["entries"]}

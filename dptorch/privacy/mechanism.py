@@ -1,0 +1,104 @@
+"""The one place where records are sampled, gradients clipped, noise added and the ledger written."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dptorch.comm.network import Network
+from dptorch.errors import BudgetExceeded, InputError, require_positive
+from dptorch.privacy.events import Gaussian
+from dptorch.privacy.gradients import GradientSource, clip_factors
+from dptorch.privacy.ledger import Ledger
+from dptorch.privacy.noise import IndependentNoise, Noise
+
+
+class GaussianMechanism:
+    """Releases each agent's gradient with differential privacy for its records.
+
+        g_k = n/(qN) · Σ over k's sampled records of clip_C(gradient) + zΔ · noise
+
+    with n agents, N = Σ ``counts`` records, C = ``clip``, and the rate q and multiplier z of ``event``.
+    Δ is 2Cn/(qN) when a record is replaced, and half that when one is added or removed. The counts are
+    public. A release beyond ``max_releases`` raises ``BudgetExceeded``.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        counts: Sequence[int] | np.ndarray,
+        clip: float,
+        event: Gaussian,
+        *,
+        max_releases: int | None = None,
+        noise: Noise | None = None,
+        seed: int | None = None,
+    ) -> None:
+        require_positive(clip=clip)
+        if len(counts) != network.agents or min(counts) < 0 or not np.sum(counts):
+            raise InputError(f"counts must give the number of records of each of {network.agents} agents.")
+        self.clip, self.event, self.max_releases = float(clip), event, max_releases
+        self.noise = noise or IndependentNoise(network, seed)
+        self.ledger = Ledger(network.agents)
+        self.scale = network.agents / (event.sample_rate * float(np.sum(counts)))
+        self.sensitivity = (2 if event.adjacency == "replace" else 1) * self.clip * self.scale
+        self.deviation = event.noise_multiplier * self.sensitivity
+        positions = torch.arange(int(np.max(counts)), device=network.device)
+        self._present = positions < network.per_row(counts, torch.int64)
+        self._sampler = network.stream("sampling", seed)
+        self._released = 0
+
+    def release(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
+        """One noisy gradient for each row. At most ``chunk`` records per row are held at a time."""
+        if self.max_releases is not None and self._released >= self.max_releases:
+            raise BudgetExceeded(
+                f"The privacy budget is spent: it covers {self.max_releases} releases. Calibrate for more rounds."
+            )
+        self._released += 1
+        self.ledger.record(self.event)
+        total = self.clipped_sum(gradients, self._sample(), chunk)
+        noise = self.noise.draw(total.shape[1]).to(total.device)
+        return torch.add(total * self.scale, noise, alpha=self.deviation).to(total.dtype)
+
+    def _sample(self) -> Tensor:
+        if self.event.sample_rate == 1:
+            return self._present
+        draws = self._sampler.uniform(self._present.shape[1]).to(self._present.device)
+        return self._present & (draws < self.event.sample_rate)
+
+    def clipped_sum(self, gradients: GradientSource, chosen: Tensor, chunk: int | None = None) -> Tensor:
+        """Σ clip_C(gradient) over the ``chosen`` records, (rows, records). This alone is not private."""
+        batches: list[tuple[Tensor | None, Tensor]] = [(None, chosen)]
+        if self.event.sample_rate < 1 or (chunk and chunk < chosen.shape[1]):
+            longest = max(int(chosen.sum(1).max()), 1)  # an empty batch still has a shape
+            order = chosen.argsort(dim=1, descending=True, stable=True)[:, :longest]
+            batches = [(index, chosen.gather(1, index)) for index in order.split(chunk or longest, dim=1)]
+        total: Any = 0
+        for index, counted in batches:
+            batch = gradients(index)
+            total = total + batch.weighted_sum(clip_factors(batch.norms(), self.clip).mul_(counted))
+        return total
+
+    def state_dict(self) -> dict[str, Any]:
+        """The ledger and the secret keys."""
+        parts = {"ledger": self.ledger, "noise": self.noise, "sampler": self._sampler}
+        return {"released": self._released, "calibration": self._calibration()} | {
+            name: part.state_dict()  # type: ignore[attr-defined]
+            for name, part in parts.items()
+        }
+
+    def _calibration(self) -> list[Any]:
+        return [self.clip, self.deviation, self.event.sample_rate, self.noise.description]
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["calibration"] != self._calibration():
+            raise InputError(
+                f"The saved run had clip, deviation, sample rate and noise {state['calibration']}, and this one "
+                f"has {self._calibration()}. Replaying noise at another scale would cancel it: keep them the same."
+            )
+        self._released = state["released"]
+        self.ledger.load_state_dict(state["ledger"])
+        self.noise.load_state_dict(state["noise"])
+        self._sampler.load_state_dict(state["sampler"])

@@ -1,0 +1,56 @@
+"""Sources of Gaussian noise, each scaled so that its adversary faces a noise multiplier of 1."""
+
+import math
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from dptorch.comm.network import Network
+
+
+class Noise(Protocol):
+    description: str
+    adversary: str
+    average_deviation: float  # of the mean over all agents
+
+    def draw(self, size: int) -> Tensor:
+        """(rows, size), in float64."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class IndependentNoise:
+    """Each agent protects itself and trusts no one."""
+
+    description = "independent"
+    adversary = "an eavesdropper on every link, together with any set of other agents and the coordinator"
+
+    def __init__(self, network: Network, seed: int | None = None) -> None:
+        self._stream = network.stream("noise", seed)
+        self.average_deviation = 1 / math.sqrt(network.agents)
+
+    def draw(self, size: int) -> Tensor:
+        return self._stream.normal(size)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._stream.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._stream.load_state_dict(state)
+
+
+class CuratorNoise(IndependentNoise):
+    """A trusted curator's noise, drawn as n shares of variance 1/n. Only the agents' sum is protected."""
+
+    description = "curator"
+    adversary = "anyone who sees only what the trusted curator sends; not an agent, nor a tap on its uplink"
+
+    def __init__(self, network: Network, seed: int | None = None) -> None:
+        super().__init__(network, seed)
+        self._share = 1 / math.sqrt(network.agents)
+        self.average_deviation = 1 / network.agents
+
+    def draw(self, size: int) -> Tensor:
+        return super().draw(size) * self._share

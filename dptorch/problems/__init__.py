@@ -1,0 +1,1 @@
+"""Losses, regularisers, constraint sets and centralized reference solutions."""

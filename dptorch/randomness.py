@@ -1,0 +1,93 @@
+"""Cryptographic random streams whose values do not depend on how agents are spread over processes."""
+
+import hashlib
+import math
+import os
+import struct
+from typing import Any
+
+import torch
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from torch import Tensor
+
+_BLOCK_VALUES = 1 << 16  # small draws are generated this many values at a time
+_MOST_DRAWS_PER_BLOCK = 256
+_ZEROS = memoryview(bytes(1 << 18))
+
+
+class Stream:
+    """ChaCha20 output, cut into one fixed counter range for each of ``total`` slots (agents or edges).
+
+    A process draws only its own ``slots``, and every draw has a leading axis over them. Each value
+    takes a fixed number of bytes (normals come from the inverse CDF), so a slot gets the same values
+    whichever process hosts it. The key is ``key``, or else follows from ``seed`` and ``purpose``, or
+    else comes from the operating system.
+    """
+
+    def __init__(
+        self, purpose: str, seed: int | None, slots: range, total: int, key: bytes | None = None
+    ) -> None:
+        if key is None:
+            key = os.urandom(32) if seed is None else hashlib.sha256(f"{seed}/{purpose}".encode()).digest()
+        self.slots, self.total = slots, total
+        self._key = key
+        self._nonce = 0
+        self._request: tuple[Any, ...] = ()
+        self._block: tuple[Tensor, ...] = ()
+        self._used = 0
+
+    def normal(self, *shape: int, single: bool = False) -> Tensor:
+        """Standard normals in float64, or in float32 if ``single`` (faster; not for privacy noise)."""
+        return self._draw(("normal", shape, single))
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform on (0, 1)."""
+        return self._draw(("uniform", shape, False))
+
+    def laplace(self, *shape: int) -> Tensor:
+        """Laplace with scale 1."""
+        return self._draw(("laplace", shape, False))
+
+    def _draw(self, request: tuple[Any, ...]) -> Tensor:
+        if request != self._request or self._used == len(self._block):
+            self._nonce += 1
+            self._request, self._used = request, 0
+            self._block = self._generate(*request)
+        self._used += 1
+        return self._block[self._used - 1]
+
+    def _generate(self, kind: str, shape: tuple[int, ...], single: bool) -> tuple[Tensor, ...]:
+        size = math.prod(shape)
+        draws = min(max(_BLOCK_VALUES // max(self.total * size, 1), 1), _MOST_DRAWS_PER_BLOCK)
+        words = torch.empty(len(self.slots) * draws * size, dtype=torch.int32 if single else torch.int64)
+        self._fill(words, offset=self.slots.start * draws * size * words.element_size())
+        # Keep as many bits as the float holds exactly: values are symmetric in (-1, 1), ends excluded.
+        dropped, kept, dtype = (8, 23, torch.float32) if single else (11, 52, torch.float64)
+        values = words.bitwise_right_shift_(dropped).to(dtype).add_(0.5).mul_(2.0**-kept)
+        if kind == "normal":
+            values.erfinv_().mul_(math.sqrt(2))
+        elif kind == "uniform":
+            values.add_(1).mul_(0.5).clamp_(max=1 - 2.0**-53)
+        else:
+            values = values.abs().log_().mul_(values.sign())
+        return values.view(len(self.slots), draws, *shape).transpose(0, 1).contiguous().unbind()
+
+    def _fill(self, words: Tensor, offset: int) -> None:
+        counter, skipped = divmod(offset, 64)
+        nonce = struct.pack("<QQ", counter, self._nonce)
+        cipher = Cipher(algorithms.ChaCha20(self._key, nonce), None).encryptor()
+        cipher.update(_ZEROS[:skipped])
+        target = words.numpy().data.cast("B") if len(words) else memoryview(b"")
+        for start in range(0, len(target), len(_ZEROS)):
+            piece = target[start : start + len(_ZEROS)]
+            cipher.update_into(_ZEROS[: len(piece)], piece)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position and the secret key."""
+        key = torch.tensor(list(self._key), dtype=torch.uint8)
+        return {"key": key, "nonce": self._nonce, "request": self._request, "used": self._used}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._key = bytes(state["key"].tolist())
+        self._nonce, self._request, self._used = state["nonce"], tuple(state["request"]), state["used"]
+        self._block = self._generate(*self._request) if self._request else ()
