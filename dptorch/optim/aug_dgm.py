@@ -1,0 +1,42 @@
+"""Aug-DGM, by Xu, Zhu, Soh and Xie."""
+
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from dptorch.optim.base import add_scaled
+from dptorch.optim.gossip import GossipMethod
+
+
+class AugDGM(GossipMethod):
+    """Gradient tracking that adapts and then combines, in two exchanges.
+
+        x⁺ = W(x − λy),    y⁺ = W(y + g⁺ − g),    y⁰ = g⁰
+
+    With ℓ1 the rule runs on z, where x = prox(z), and g becomes g(x) + (z − x)/λ. Its mean is zero exactly
+    at the optimum. That form is stable for λ_min(W) > 1 − √2; below −0.4 it mixes with (I + W)/2.
+    """
+
+    proximal = True
+
+    def update(self, x: Tensor, closure: Any) -> Tensor:
+        memory, step = self.memory, self.step_size()
+        gradient, z = self.gradient(x, closure), memory.get("z", x)
+        if "z" in memory:
+            gradient = gradient + (z - x) / step
+        tracker = self._combine("y", gradient + memory["correction"]) if "correction" in memory else gradient
+        memory["correction"] = tracker - gradient
+        z = self._combine("x", add_scaled(z, tracker, -step))
+        x = self.prox(z, step)
+        if x is not z:
+            memory["z"] = z
+        return x
+
+    @cached_property
+    def _lazy(self) -> bool:
+        return self.has_l1 and self.network.topology.lowest_eigenvalue < -0.4
+
+    def _combine(self, name: str, value: Tensor) -> Tensor:
+        (mixed,) = self.mix(**{name: value})
+        return (mixed + value) / 2 if self._lazy else mixed

@@ -1,0 +1,21 @@
+"""The baseline with a trusted party."""
+
+from typing import Any
+
+from torch import Tensor
+
+from dptorch.optim.base import AgentOptimizer, add_scaled
+
+
+class Curator(AgentOptimizer):
+    """Proximal gradient descent on the pooled data: x ← prox(x − λ_k mean(g_i)).
+
+    After ``make_private`` the mean carries the noise that one holder of all the data would add. Only what
+    the curator sends is protected: it sees each agent's gradient almost bare.
+    """
+
+    uses_graph = False
+
+    def update(self, x: Tensor, closure: Any) -> Tensor:
+        step = self.step_size()
+        return self.prox(add_scaled(x, self.network.average("g", self.gradient(x, closure)), -step), step)

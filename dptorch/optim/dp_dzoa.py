@@ -1,0 +1,73 @@
+"""A zeroth-order ADMM whose privacy guarantee holds."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dptorch.comm.network import Network
+from dptorch.errors import InputError, require_count, require_positive
+from dptorch.optim.admm import GraphADMM
+from dptorch.optim.base import Params
+from dptorch.privacy.gradients import DenseGradients
+from dptorch.problems.objective import Objective
+
+_VALUES_AT_A_TIME = 1 << 22
+
+
+class DPDZOA(GraphADMM):
+    """D-ZOA's ADMM (see ``GraphADMM``) on per-record loss values, through the common mechanism.
+
+    From the last iterate, each of ``inner_steps`` steps estimates every record's gradient along J
+    orthonormal ``directions`` q_j (by default all P axes), with u the ``smoothing``:
+
+        ĝ = (P/J) Σ_j [ℓ(β + uq_j) − ℓ(β − uq_j)] / 2u · q_j
+
+    The mechanism clips each ĝ, sums and adds noise, which gives g. The public terms are then exact:
+
+        β ← argmin gᵀβ′ + ‖β′ − β‖²/2λ_k + F_k(β′) without its loss
+
+    Every inner step is one release. The closure must be an ``Objective``.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        network: Network,
+        lr: float = 1.0,
+        rho: float = 0.1,
+        *,
+        inner_steps: int = 1,
+        directions: int | None = None,
+        smoothing: float = 1e-3,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, network, rho, lr=lr, **options)
+        size = self.flat().shape[1]
+        self.directions = size if directions is None else min(directions, size)
+        require_count(inner_steps=inner_steps, directions=self.directions)
+        require_positive(smoothing=smoothing)
+        self.releases_per_round, self.smoothing = inner_steps, smoothing
+        self.streams["directions"] = network.stream("directions", self.seed)
+
+    def minimise(self, x: Tensor, closure: Any, linear: Tensor, stiffness: Tensor) -> Tensor:
+        if not isinstance(closure, Objective):
+            raise InputError("dp_dzoa needs each record's loss. Wrap your function in a BlackBoxObjective.")
+        chunk = max(_VALUES_AT_A_TIME // (self.network.agents * self.network.trials * x.shape[1]), 8)
+        for _ in range(self.releases_per_round):
+            gradient = closure.aggregate(partial(self._estimates, closure, x, self._basis(x)), chunk)
+            x = self.proximal_step(x, gradient + linear, stiffness, self.step_size())
+        return x
+
+    def _basis(self, x: Tensor) -> Tensor:
+        """(rows or 1, J, P), with orthonormal rows."""
+        if self.directions == x.shape[1]:
+            return torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[None]
+        return torch.linalg.qr(self.streams["directions"].normal(x.shape[1], self.directions)).Q.mT.to(x)
+
+    def _estimates(self, objective: Objective, x: Tensor, basis: Tensor, index: Any) -> DenseGradients:
+        offsets = self.smoothing * basis
+        ahead, behind = (objective.record_losses(x[:, None] + side, index) for side in (offsets, -offsets))
+        slopes = (ahead - behind).mT.to(x) * (x.shape[1] / self.directions / (2 * self.smoothing))
+        return DenseGradients([slopes if self.directions == x.shape[1] else slopes @ basis])

@@ -1,0 +1,52 @@
+"""What the gradient methods on a graph share."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from dptorch.comm.network import Network
+from dptorch.errors import InputError, require_count
+from dptorch.optim.base import AgentOptimizer, Params
+
+
+class GradientMethod(AgentOptimizer):
+    """One gradient a round, at the current iterate, so ``loss.backward(); optimizer.step()`` works too.
+
+    A method with no ``proximal`` form uses subgradients of the ℓ1 term. These reach the optimum only as
+    the step vanishes, so ``decay`` then defaults to 1 and may not be 0.
+    """
+
+    proximal: ClassVar[bool] = False
+    default_decay: ClassVar[float] = 0.0
+    needs_symmetry: ClassVar[bool] = True
+
+    def __init__(
+        self, params: Params, network: Network, lr: float = 0.1, *, decay: float | None = None, **options: Any
+    ) -> None:
+        if self.needs_symmetry:
+            network.topology.require_undirected(type(self).__name__)
+        super().__init__(params, network, lr, decay=self.default_decay if decay is None else decay, **options)
+        if self.has_l1 and not self.proximal and not self.decay:
+            if decay is not None:
+                raise InputError(
+                    f"{type(self).__name__} handles l1 by subgradients, which need a vanishing step. Set decay "
+                    "above 0, or use extra or aug_dgm, which take a proximal step."
+                )
+            self.decay = 1.0
+
+
+class GossipMethod(GradientMethod):
+    """Mixes with the symmetric weights W, ``gossip_steps`` times wherever its rule has one W."""
+
+    def __init__(
+        self, params: Params, network: Network, lr: float = 0.1, *, gossip_steps: int = 1, **options: Any
+    ) -> None:
+        require_count(gossip_steps=gossip_steps)
+        super().__init__(params, network, lr, **options)
+        self.gossip_steps = gossip_steps
+
+    def mix(self, **values: Tensor) -> list[Tensor]:
+        mixed = self.network.mix(**values)
+        for _ in range(self.gossip_steps - 1):
+            mixed = self.network.mix(**dict(zip(values, mixed, strict=True)))
+        return mixed

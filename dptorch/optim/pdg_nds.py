@@ -1,0 +1,48 @@
+"""PDG with a non-diminishing step."""
+
+from typing import Any
+
+import scipy.sparse as sp
+from torch import Tensor
+
+from dptorch.comm.network import Network
+from dptorch.errors import require_choice
+from dptorch.optim.base import Params
+from dptorch.optim.pdg import PDG
+
+
+class PDGNDS(PDG):
+    """See ``PDG``. The rule is rebuilt from the paper's prose.
+
+        v_ij = 2w_ij x_j⁺ − (W²)_ij x_j − b_ij (λ_j⁺ g_j⁺ − λ_j g_j),    λ_j = λ₀ (1 − U/k²)
+
+    In the first round x⁰ goes in the clear, so start at random, and x¹ = Wx⁰ − λ⁰g⁰. W² reaches two hops,
+    and each such recipient counts as one message. ``hops=1`` puts I + W and ½(I + W) for 2W and W²; the
+    paper has no proof for that form.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        network: Network,
+        lr: float = 0.1,
+        *,
+        hops: int = 2,
+        per_coordinate: bool = False,
+        **options: Any,
+    ) -> None:
+        require_choice("hops", hops, (1, 2))
+        super().__init__(params, network, lr, **options)
+        weights = network.topology.weights
+        lazy = sp.csr_array(sp.eye_array(network.agents) + weights)
+        self.connect([2 * weights, -weights @ weights] if hops == 2 else [lazy, -lazy / 2], per_coordinate)
+
+    def update(self, x: Tensor, closure: Any) -> Tensor:
+        memory = self.memory
+        descent = self.private_step(1 / self.round**2, x) * self.subgradient(x, closure)
+        if "previous" in memory:
+            following = self.exchange([x, memory["previous"]], descent - memory["descent"])
+        else:
+            following = self.network.mix(x=x)[0] - descent
+        memory["previous"], memory["descent"] = x.clone(), descent
+        return following

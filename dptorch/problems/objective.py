@@ -1,0 +1,150 @@
+"""The agents' local objectives: what an optimizer may ask of the data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dptorch.errors import InputError, require_count
+from dptorch.privacy.gradients import GradientSource, RecordGradients
+from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.problems.records import Records
+
+
+class Objective:
+    """f_k = (n/N) Σ over agent k's records of their loss, for n agents with N records in all.
+
+    The agents' mean of f_k is the pooled mean loss, whatever their counts. The optimizer adds the
+    regulariser l1‖w‖₁ + (l2/2)‖w‖². Pass the objective to ``optimizer.step`` as the closure.
+
+    Points are flat: ``x`` is (rows, size), and ``points`` is (rows, points, size). ``index`` holds record
+    positions, (rows, records), or is None for all of them. With ``batch_size``, a gradient uses that many
+    records per agent, drawn with replacement; a private run uses Poisson samples of that mean size.
+    """
+
+    chunk: int | None = None  # records per row whose gradients are held at a time
+
+    def __init__(
+        self,
+        records: Records,
+        weights: list[Tensor],
+        l1: float,
+        l2: float,
+        batch_size: int | None,
+        seed: int | None,
+    ) -> None:
+        network = records.network
+        self.records, self.network, self.weights = records, network, weights
+        self.l1: Any = l1
+        self.l2: Any = l2
+        self.size = sum(weight.numel() for weight in weights) // network.rows
+        self.scale = network.agents / float(records.counts.sum())
+        self.mechanism: GaussianMechanism | None = None
+        if batch_size is not None:
+            require_count(batch_size=batch_size)
+        self.batch_size = batch_size
+        self._counts = network.per_row(records.counts)
+        self._batches = network.stream("batches", seed)
+
+    def parameters(self) -> list[dict[str, Any]]:
+        """The parameter group for an optimizer, with the regulariser's weights."""
+        return [{"params": self.weights, "l1": self.l1, "l2": self.l2}]
+
+    def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
+        """(rows, points, records)."""
+        raise NotImplementedError
+
+    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> RecordGradients:
+        raise InputError("This objective gives only loss values. Use dzoa or dp_dzoa.")
+
+    def require_separable(self) -> None:
+        """Refuse if one record's loss can depend on another record."""
+
+    def present(self) -> Tensor:
+        """(rows, length): True for a record, and False for padding."""
+        return torch.arange(self.records.length, device=self.network.device) < self._counts
+
+    def values(self, points: Tensor) -> Tensor:
+        """f_k at each point, (rows, points). This reads the raw data, with no privacy."""
+        return self.record_losses(points).where(self.present()[:, None], 0.0).sum(2) * self.scale
+
+    def penalty(self, points: Tensor) -> Tensor:
+        return (points.abs() * self.l1 + points.square() * (self.l2 / 2)).sum(-1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇f_k, or its estimate from a batch. Once the objective is private, each call is a release."""
+        return self.aggregate(lambda index: self.record_gradients(x, index), self.chunk)
+
+    def aggregate(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
+        """Combine per-record gradients, or estimates of them, into each agent's gradient."""
+        if self.mechanism is not None:
+            return self.mechanism.release(gradients, chunk)
+        index, weights = self._batch()
+        if chunk is None or chunk >= weights.shape[1]:
+            return gradients(index).weighted_sum(weights)
+        if index is None:
+            index = torch.arange(weights.shape[1], device=weights.device).expand(weights.shape)
+        pieces = zip(index.split(chunk, dim=1), weights.split(chunk, dim=1), strict=True)
+        return sum(gradients(some).weighted_sum(part) for some, part in pieces)  # type: ignore[return-value]
+
+    def _batch(self) -> tuple[Tensor | None, Tensor]:
+        """Record positions, and the weights that make their sum an unbiased estimate."""
+        if self.batch_size is None:
+            return None, self.present().double() * self.scale
+        draws = self._batches.uniform(self.batch_size).to(self.network.device)
+        weights = self._counts * (self.scale / self.batch_size)
+        return (draws * self._counts).long(), weights.expand(draws.shape)
+
+    def __call__(self) -> None:
+        """Set each parameter's ``grad``, as a closure does."""
+        rows = self.network.rows
+        x = torch.cat([weight.detach().reshape(rows, -1) for weight in self.weights], dim=1)
+        pieces = self.gradient(x).split([weight.numel() // rows for weight in self.weights], dim=1)
+        for weight, piece in zip(self.weights, pieces, strict=True):
+            weight.grad = piece.reshape(weight.shape)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The parameters and the batch sampler. The optimizer's state holds the ledger."""
+        return {"weights": [w.detach().clone() for w in self.weights], "batches": self._batches.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for weight, saved in zip(self.weights, state["weights"], strict=True):
+            weight.data.copy_(saved)
+        self._batches.load_state_dict(state["batches"])
+
+
+class BlackBoxObjective(Objective):
+    """A loss known only by its values, for ``DZOA`` and ``DPDZOA``.
+
+    ``loss(points, features, targets)`` gets (rows, points, size), (rows, records, ...) and
+    (rows, records, ...), and returns (rows, points, records). For a private run to be certified, each
+    value must depend on its own record alone.
+    """
+
+    def __init__(
+        self,
+        records: Records,
+        loss: Callable[[Tensor, Tensor, Tensor], Tensor],
+        size: int,
+        *,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        batch_size: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        start = torch.zeros(records.network.rows, size, dtype=torch.float64, device=records.network.device)
+        super().__init__(records, [start], l1, l2, batch_size, seed)
+        self._loss = loss
+
+    def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
+        blocks = self.records.block_of_row()
+        chosen = blocks[:, 0] if index is None else (blocks, index)
+        features, targets = self.records.features[chosen], self.records.targets[chosen]
+        losses = torch.as_tensor(self._loss(points, features, targets))
+        if losses.shape != (expected := (*points.shape[:2], targets.shape[1])):
+            raise InputError(
+                f"The loss must return one value for each row, point and record, {expected}, "
+                f"not {tuple(losses.shape)}."
+            )
+        return losses
