@@ -1,0 +1,62 @@
+"""Encoded records, ready to be spread over agents."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dptorch.data.schema import Schema
+
+
+@dataclass
+class Dataset:
+    """``features`` is an array or a scipy matrix. With ``per_trial``, arrays have a leading axis over trials.
+
+    ``owners`` is each record's agent, where the source fixes that. ``notes`` say what was read, and
+    ``assumptions`` what a privacy guarantee must take as public.
+    """
+
+    features: Any
+    targets: np.ndarray
+    test: tuple[Any, np.ndarray] | None = None
+    labels: list[str] = field(default_factory=list)
+    schema: Schema | None = None
+    owners: np.ndarray | None = None
+    per_trial: bool = False
+    notes: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return self.targets.shape[int(self.per_trial)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one record's features."""
+        return tuple(self.features.shape[1 + self.per_trial :])
+
+    @property
+    def names(self) -> list[str]:
+        return self.schema.features if self.schema else [f"x{i}" for i in range(int(np.prod(self.shape)))]
+
+    def digest(self) -> str:
+        """Of the training records and their owners, to recognise the same data later."""
+        features, result = self.features, hashlib.sha256()
+        parts = (features.data, features.indices, features.indptr) if sp.issparse(features) else (features,)
+        for part in (*parts, self.targets, self.owners if self.owners is not None else np.zeros(0)):
+            result.update(np.ascontiguousarray(part).data)
+        return result.hexdigest()[:16]
+
+
+def hold_out(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The training rows and the test rows, each in the file's order. At least one row trains."""
+    order = np.random.default_rng([seed, 1]).permutation(count)
+    held = min(round(count * fraction), count - 1)
+    return np.sort(order[held:]), np.sort(order[:held])
+
+
+def stack(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)

@@ -1,0 +1,117 @@
+"""A schema: everything about the encoding of a table that would otherwise be read from its records."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dptorch.data.text import decode, read_bytes
+from dptorch.errors import InputError
+
+FORMAT = 1
+
+
+@dataclass
+class Column:
+    """A number becomes (value − center)/scale, with ``fill`` for a missing value. A category becomes one
+    indicator for each of ``categories``; a missing or unlisted one sets none."""
+
+    name: str
+    type: str = "number"
+    fill: float = 0.0
+    center: float = 0.0
+    scale: float = 1.0
+    categories: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.type not in ("number", "category"):
+            raise ValueError(f"column {self.name!r} has type {self.type!r}, not 'number' or 'category'")
+        numbers = (self.fill, self.center, self.scale)
+        if not all(isinstance(n, int | float) and math.isfinite(n) for n in numbers) or self.scale <= 0:
+            raise ValueError(f"column {self.name!r} needs a finite fill and center, and a scale above 0")
+        self.name, self.categories = str(self.name), _texts(self.categories, f"column {self.name!r}")
+
+    @property
+    def features(self) -> list[str]:
+        return [self.name] if self.type == "number" else [f"{self.name}={c}" for c in self.categories]
+
+
+@dataclass
+class Target:
+    """``classes`` are the labels in the order of their codes, and are empty for a number.
+
+    ``positive`` lists the labels coded 1 when several labels share the two codes.
+    """
+
+    name: str
+    classes: list[str] = field(default_factory=list)
+    positive: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.classes, self.positive = _texts(self.classes, "classes"), _texts(self.positive, "positive")
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each code."""
+        if not self.positive:
+            return self.classes
+        return ["|".join(c for c in self.classes if c not in self.positive) or "other", "|".join(self.positive)]
+
+
+@dataclass
+class Schema:
+    """``layout`` names all the file's columns in order, for files with no header. ``first_index`` is the
+    number of the first feature in a LIBSVM file, and None for a table."""
+
+    columns: list[Column]
+    target: Target
+    layout: list[str] = field(default_factory=list)
+    decimal: str = "."
+    first_index: int | None = None
+
+    @property
+    def features(self) -> list[str]:
+        return [name for column in self.columns for name in column.features]
+
+    def affine(self) -> tuple[np.ndarray, np.ndarray]:
+        """The center and the scale of every feature."""
+        pairs = [(c.center, c.scale) if c.type == "number" else (0, 1) for c in self.columns for _ in c.features]
+        centers, scales = np.array(pairs, dtype=float).reshape(-1, 2).T
+        return centers, scales
+
+    def save(self, path: Path) -> None:
+        def line(value: Any) -> str:
+            return json.dumps(value, ensure_ascii=False)
+
+        kept = {"number": ("name", "type", "fill", "center", "scale"), "category": ("name", "type", "categories")}
+        columns = ",\n".join(f"    {line({k: getattr(c, k) for k in kept[c.type]})}" for c in self.columns)
+        head = {"format": FORMAT, "target": asdict(self.target), "layout": self.layout}
+        head |= {"decimal": self.decimal, "first_index": self.first_index}
+        fields = "".join(f"  {line(key)}: {line(value)},\n" for key, value in head.items())
+        path.write_text(f'{{\n{fields}  "columns": [\n{columns}\n  ]\n}}\n', encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Schema":
+        text, _ = decode(read_bytes(path, key="data.schema"), path)
+        try:
+            fields = dict(json.loads(text))
+            if (version := fields.pop("format", FORMAT)) != FORMAT:
+                raise ValueError(f"it has format {version}, and this version of dptorch reads {FORMAT}")
+            columns, target = [Column(**c) for c in fields.pop("columns")], Target(**fields.pop("target"))
+            schema = cls(columns, target, **fields)
+            _texts([target.name, *(column.name for column in columns)], "the target and the columns")
+            if not schema.features or schema.decimal not in (".", ",") or schema.first_index not in (None, 0, 1):
+                raise ValueError("it needs a feature, a decimal of '.' or ',', and a first_index of null, 0 or 1")
+        except (ValueError, TypeError, KeyError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).replace(".__init__()", "")
+            raise InputError(f"{path} is not a valid schema: {cause}. Start from a run's schema.json.") from error
+        return schema
+
+
+def _texts(values: Any, owner: str) -> list[str]:
+    if not isinstance(values, list) or len(set(map(str, values))) < len(values):
+        raise ValueError(f"{owner} must list each name once")
+    return [str(value) for value in values]

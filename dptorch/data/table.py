@@ -1,0 +1,74 @@
+"""A table as it was read, before any column is given a meaning."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dptorch.errors import InputError, listed
+
+MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n")
+
+
+@dataclass
+class ReadOptions:
+    """What a file leaves open. None means that it is detected. ``known`` names help to find the header."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    known: tuple[str, ...] = ()
+
+
+@dataclass
+class Table:
+    """Columns are Arrow arrays of trimmed text or of float64, with null for a missing cell.
+
+    ``lines`` is each row's number in its file, for messages. ``notes`` say how the file was read.
+    """
+
+    source: str
+    names: list[str]
+    columns: list[Any]
+    lines: np.ndarray
+    has_header: bool = True
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, columns=[c.take(pa.array(rows)) for c in self.columns], lines=self.lines[rows])
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.lines[row]}, column {self.names[column][:60]!r}"
+
+    def find(self, name: str | int, key: str) -> int:
+        """A column by name, in any letter case, or by position from 0 (negative counts from the end)."""
+        name = str(name)
+        if name in self.names:
+            return self.names.index(name)
+        matches = [i for i, other in enumerate(self.names) if fold(other) == fold(name)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise InputError(f"{key}={name} fits several columns of {self.source}. Give it in the exact case.")
+        if re.fullmatch(r"-?[0-9]+", name) and -len(self.names) <= int(name) < len(self.names):
+            return int(name) % len(self.names)
+        close = get_close_matches(name, self.names[:5000], 1)
+        raise InputError(
+            f"{self.source} has no column {name!r}{f' (did you mean {close[0]!r}?)' if close else ''}. Set {key} "
+            f"to a position from 0 to {len(self.names) - 1}, or to one of: {listed(self.names, 15)}."
+        )
+
+
+def fold(name: str) -> str:
+    """A name without differences of case, accents' encoding, and spaces, hyphens or underscores."""
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
