@@ -101,9 +101,14 @@ class AgentOptimizer(Optimizer):
         with torch.no_grad():
             x = self.update(self.flat(), closure)
             self.assign(x)
-            if self.average_after is not None and (count := memory["round"] - self.average_after) > 0:
-                memory["average"] = memory["average"].lerp(x, 1 / count) if "average" in memory else x.clone()
+            self.keep_average("average", x)
         return self._loss
+
+    def keep_average(self, name: str, value: Tensor) -> None:
+        if self.average_after is not None and self.round > self.average_after:
+            memory = self.memory
+            count = memory[f"{name}_count"] = memory.get(f"{name}_count", 0) + 1
+            memory[name] = memory[name].lerp(value, 1 / count) if count > 1 else value.clone()
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -156,7 +161,7 @@ class AgentOptimizer(Optimizer):
 
     def loss_gradient(self, x: Tensor, closure: Any) -> Tensor:
         """The gradient of each agent's loss at ``x``, without the regulariser."""
-        if isinstance(closure, Objective):
+        if hasattr(closure, "gradient"):  # an objective that works on flat points
             return closure.gradient(x)
         parameters = self._parameters()
         if closure is not None:

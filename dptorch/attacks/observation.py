@@ -1,0 +1,53 @@
+"""What an auditor keeps of a batch of runs."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dptorch.comm.hooks import COORDINATOR, Messages
+from dptorch.optim.base import AgentOptimizer
+
+_MOST_VALUES = 32  # messages kept from each exchange, those of the lowest-numbered senders
+_FIRST_EXCHANGES = 3
+
+
+class _Observer:
+    """For each kind of message: its first few exchanges, its last, and its sum over time."""
+
+    def __init__(self, coordinator_only: bool) -> None:
+        self.coordinator_only = coordinator_only
+        self.first: dict[str, list[Tensor]] = {}
+        self.last: dict[str, Tensor] = {}
+        self.sums: dict[str, Tensor] = {}
+
+    def __call__(self, sent: Messages) -> None:
+        seen = sent.index[sent.senders == COORDINATOR] if self.coordinator_only else sent.index
+        if len(seen):
+            values = sent.payload[np.unique(seen)[:_MOST_VALUES]].transpose(0, 1).flatten(1).double()
+            first = self.first.setdefault(sent.name, [])
+            first += [values] * (len(first) < _FIRST_EXCHANGES)
+            self.last[sent.name], self.sums[sent.name] = values, values + self.sums.get(sent.name, 0)
+
+
+def observe(
+    optimizer: AgentOptimizer, closure: Any, rounds: int, *, coordinator_only: bool = False
+) -> dict[str, Tensor]:
+    """Run ``rounds`` and return several summaries, each (trials, features), of the messages and the result.
+
+    With ``coordinator_only`` the coordinator is trusted: only what it sends is seen.
+    """
+    network = optimizer.network
+    observer = network.register_hook(_Observer(coordinator_only))
+    for _ in range(rounds):
+        optimizer.step(closure)
+    models = network.by_agent(optimizer.solution)[:_MOST_VALUES].transpose(0, 1).double()
+    result = [] if coordinator_only else [models.flatten(1)]
+    summaries = {
+        "first messages": [values for first in observer.first.values() for values in first],
+        "last messages": [*observer.last.values(), *result],
+        "summed messages": list(observer.sums.values()),
+        "the first agent's model": [] if coordinator_only else [models[:, 0]],
+    }
+    return {name: torch.cat(parts, dim=1).cpu() for name, parts in summaries.items() if parts}

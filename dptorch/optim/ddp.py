@@ -1,0 +1,75 @@
+"""Run a decentralized algorithm inside an ordinary DistributedDataParallel loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import networkx as nx
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.futures import Future
+
+from dptorch.comm.distributed import DistributedNetwork
+from dptorch.comm.topology import Topology
+from dptorch.errors import InputError
+from dptorch.optim.base import AgentOptimizer
+
+
+class GossipState:
+    """The state of ``gossip_hook``. Each process is one agent of ``graph``, and ``sgd`` is the loop's optimizer.
+
+    ``algorithm(copies, network, **options)`` runs on copies of the parameters, and the hook hands SGD the
+    gradient (x − x⁺)/lr that lands on its result. Give DDP ``broadcast_buffers=False``, or it sends the
+    buffers around the hook. The hook sees only batch gradients, so it gives no differential privacy.
+    """
+
+    def __init__(
+        self,
+        sgd: torch.optim.SGD,
+        algorithm: Callable[..., AgentOptimizer],
+        graph: Topology | nx.Graph,
+        timeout: float = 60.0,
+        **options: Any,
+    ) -> None:
+        if {"epsilon", "delta", "clip"} & set(options):
+            raise InputError("The DDP hook cannot clip records, so it takes no budget. Use make_private.")
+        extras = ("momentum", "weight_decay", "maximize")
+        if not isinstance(sgd, torch.optim.SGD) or any(g[name] for g in sgd.param_groups for name in extras):
+            raise InputError("The hook needs plain torch.optim.SGD with no momentum. For weight decay, pass l2.")
+        trained = [[p for p in group["params"] if p.requires_grad] for group in sgd.param_groups]
+        self.sgd = sgd
+        self.network = DistributedNetwork(graph, device=trained[0][0].device, timeout=timeout)
+        if self.network.agents != self.network.ranks:
+            raise InputError(f"The graph needs one node for each of the {self.network.ranks} processes.")
+        self._copies = {p: p.detach().clone() for group in trained for p in group}
+        self.optimizer = algorithm([{"params": [self._copies[p] for p in g]} for g in trained], self.network, **options)
+        self._waiting: list[tuple[Future[Tensor], Tensor]] = []
+        self._gradients: dict[Tensor, Tensor] = {}  # by parameter, since DDP rebuilds its buckets
+
+    def receive(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        future: Future[Tensor] = Future()
+        self._waiting.append((future, bucket.buffer()))
+        self._gradients.update(zip(bucket.parameters(), bucket.gradients(), strict=True))
+        if bucket.is_last():
+            self._run_round()
+            for waiting, buffer in self._waiting:
+                waiting.set_result(buffer)
+            self._waiting, self._gradients = [], {}
+        return future
+
+    @torch.no_grad()
+    def _run_round(self) -> None:
+        for group, own in zip(self.sgd.param_groups, self.optimizer.param_groups, strict=True):
+            own["lr"] = float(group["lr"])
+        for parameter, copy in self._copies.items():
+            copy.copy_(parameter).grad = self._gradients[parameter]
+        self.optimizer.step()
+        for group in self.sgd.param_groups:
+            for parameter in filter(self._copies.__contains__, group["params"]):
+                move = parameter - self._copies[parameter]
+                self._gradients[parameter].copy_(move / group["lr"] if group["lr"] else move * 0)
+
+
+def gossip_hook(state: GossipState, bucket: dist.GradBucket) -> Future[Tensor]:
+    """For ``model.register_comm_hook(GossipState(...), gossip_hook)``: one round for each backward pass."""
+    return state.receive(bucket)

@@ -1,0 +1,98 @@
+"""Han, Topcu and Pappas's private distributed projected gradient descent."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dptorch.comm.network import Network
+from dptorch.errors import InputError, require_choice, require_count, require_positive
+from dptorch.optim.base import AgentOptimizer, Params
+from dptorch.privacy.signals import BroadcastMechanism
+from dptorch.problems.sets import ChargingSet, ConvexSet
+from dptorch.problems.sharing import LoadFlattening, SharedCost
+
+
+class DPPGD(AgentOptimizer):
+    """Minimise U(Σ r_i) with r_i in the private ``sets`` C_i. A trusted coordinator broadcasts
+
+        p_k = ∇U(Σ r_i) + w_k
+
+    paper:   r_i ← Π_Ci(r_i − α_k p_k),  α_k = ``lr``/√k;  the result is r̂_i ← (1 − θ_k) r̂_i + θ_k r_i,
+             with θ_k = (η + 1)/(η + k) and η = ``averaging``
+    tight:   r_i ← Π_Ci(−``lr`` · Σ_s p_s), with ``lr`` < 2/(nL);  the result is the last iterate
+
+    Agent i stands for ``weights[i]`` identical users, n in all. The noise w is set by ``protect``.
+    """
+
+    uses_graph = False
+    refuses_privacy = "dp_pgd protects constraint sets, not records. Call its protect method"
+
+    def __init__(
+        self,
+        params: Params,
+        network: Network,
+        cost: SharedCost,
+        sets: ConvexSet,
+        lr: float | None = None,
+        *,
+        weights: Any = None,
+        variant: str = "paper",
+        averaging: float = 1.0,
+        **options: Any,
+    ) -> None:
+        require_choice("variant", variant, ("paper", "tight"))
+        weights = np.ones(network.agents) if weights is None else np.asarray(weights, dtype=float)
+        if weights.shape != (network.agents,) or not (weights > 0).all() or not averaging >= 0:
+            raise InputError("weights must be above 0, one for each agent, and averaging at least 0.")
+        stable = 2 / (weights.sum() * cost.lipschitz)
+        lr = (0.8 if variant == "tight" else 1.0) * stable if lr is None else lr
+        if variant == "tight" and lr >= stable:
+            raise InputError(f"The tight variant needs a step below 2/(nL); this one is {lr / stable:.3g} times that.")
+        super().__init__(params, network, lr, decay=0.5 if variant == "paper" else 0, decay_after=1, **options)
+        self.cost, self.sets, self.variant, self.averaging = cost, sets, variant, averaging
+        self.weights = torch.as_tensor(weights).to(self.flat())
+
+    def protect(self, epsilon: float, rounds: int, sensitivity: float) -> BroadcastMechanism:
+        """Make ``rounds`` broadcasts ε-private in one user's set.
+
+        ``sensitivity`` Δ bounds how far an adjacent set moves any projection; it is 2δr + δE for charging sets.
+        Signal k then moves by (k − 1)LΔ in ``paper``, and by LΔ in ``tight``. The noise has density
+        ∝ exp(−‖w‖₂/b), except that ``tight`` EV charging has Laplace noise, as Δ holds there in ℓ1.
+        """
+        require_count(rounds=rounds)
+        require_positive(sensitivity=sensitivity)
+        if self.round or self.mechanism is not None:
+            raise InputError("protect must come once, before the first step.")
+        tight, shift = self.variant == "tight", self.cost.lipschitz * sensitivity
+        shifts = [(min(k, 1) if tight else k) * shift for k in range(rounds)]
+        norm = 1 if tight and type(self.sets) is ChargingSet and type(self.cost) is LoadFlattening else 2
+        self.mechanism = BroadcastMechanism(epsilon, shifts, norm, self.network.agents, self.network.trials, self.seed)
+        return self.mechanism
+
+    def update(self, x: Tensor, closure: Any) -> Tensor:
+        network, memory, signal = self.network, self.memory, None
+        if self.round == 1 and self.mechanism is not None and x.any():
+            raise InputError("A private run must start at 0: the first signal has no noise to hide a start point.")
+        schedules = network.to_coordinator("r", x)
+        if schedules is not None:
+            signal = self.cost.gradient(torch.tensordot(self.weights, schedules, dims=1))
+            signal = (signal if self.mechanism is None else self.mechanism.release(signal))[None]
+        move = -self.step_size() * network.from_coordinator("p", signal, like=x)
+        if self.variant == "tight":
+            memory["answered"] = move.add_(memory.get("answered", 0))
+            return self.sets.project(network.by_agent(move)).reshape(x.shape)
+        x = self.sets.project(network.by_agent(move.add_(x))).reshape(x.shape)
+        memory["average"] = memory.get("average", x).lerp(x, (self.averaging + 1) / (self.averaging + self.round))
+        return x
+
+
+def suggest_rounds(epsilon: float, users: float, sensitivity: float, rate: float, variant: str = "paper") -> int:
+    """K from public figures: more rounds converge further, and each gets less of the budget.
+
+    The balance is K ∝ (n·ε·rate/Δ)^⅓, where ``rate`` is a typical entry of a schedule's limit. The constant
+    is fitted on EV charging.
+    """
+    require_positive(epsilon=epsilon, users=users, sensitivity=sensitivity, rate=rate)
+    return max(2, round((0.3 * users * epsilon * rate / sensitivity) ** (1 / 3) / (2 if variant == "paper" else 1)))
