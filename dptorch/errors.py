@@ -8,12 +8,28 @@ class InputError(ValueError):
     """A user's mistake. The message names the cause and the remedy; the command line exits with 2."""
 
 
+class PeerRefused(InputError):
+    """A mistake that every rank already knows of."""
+
+
 class RunError(RuntimeError):
     """A run that started and could not finish; the command line exits with 1."""
 
 
 class BudgetExceeded(RunError):
     """A release beyond those that the privacy budget was calibrated for."""
+
+
+class Diverged(RunError):
+    """The iterates grew without bound."""
+
+
+class Interrupted(RunError):
+    """A signal stopped the run after a checkpoint."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
 
 
 class PeerLost(RunError):

@@ -24,9 +24,7 @@ class Stream:
     else comes from the operating system.
     """
 
-    def __init__(
-        self, purpose: str, seed: int | None, slots: range, total: int, key: bytes | None = None
-    ) -> None:
+    def __init__(self, purpose: str, seed: int | None, slots: range, total: int, key: bytes | None = None) -> None:
         if key is None:
             key = os.urandom(32) if seed is None else hashlib.sha256(f"{seed}/{purpose}".encode()).digest()
         self.slots, self.total = slots, total

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dptorch.comm.network import Network
 from dptorch.comm.topology import Topology
-from dptorch.errors import InputError, PeerLost
+from dptorch.errors import InputError, PeerLost, PeerRefused
 
 SET_UP_PATIENCE = 10  # loading data may take this many time-outs
 
@@ -26,7 +26,7 @@ class Peers:
     """
 
     def __init__(self, timeout: float = 60.0, device: str | torch.device = "cpu") -> None:
-        self.timeout, self.store = timeout, None
+        self.timeout = timeout
         if not dist.is_initialized():
             self._join(torch.device(device))
         self.rank, self.ranks = dist.get_rank(), dist.get_world_size()
@@ -38,10 +38,10 @@ class Peers:
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
         patience = timedelta(seconds=self.timeout * SET_UP_PATIENCE)
         try:
-            self.store, rank, ranks = next(dist.rendezvous("env://", timeout=patience))
+            store, rank, ranks = next(dist.rendezvous("env://", timeout=patience))
             dist.init_process_group(
                 "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo",
-                store=dist.PrefixStore(_attempt(), self.store),
+                store=dist.PrefixStore(_attempt(), store),
                 rank=rank,
                 world_size=ranks,
                 timeout=patience,
@@ -82,6 +82,18 @@ class Peers:
 
     def share(self, value: Any, round_: int = 0) -> list[Any]:
         """Every rank's value, by way of rank 0. JSON crosses the wire, never a pickle."""
+        answers = self._everyones({"value": value}, round_)
+        for rank, answer in enumerate(answers):
+            if "refusal" in answer:
+                raise PeerRefused(f"Rank {rank} refused to start: {answer['refusal']}")
+        return [answer["value"] for answer in answers]
+
+    def refuse(self, reason: str) -> None:
+        """Make the other ranks' next ``share`` raise ``PeerRefused``."""
+        with suppress(PeerLost):
+            self._everyones({"refusal": reason}, 0)
+
+    def _everyones(self, value: Any, round_: int) -> list[Any]:
         if self.rank:
             self._send(value, 0, round_)
             return self._receive(0, round_)

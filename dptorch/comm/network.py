@@ -144,9 +144,7 @@ class Network:
         if self.rank:
             self.swap({0: value}, {})
             return None
-        others = {
-            rank: value.new_empty(len(self.agents_of(rank)), *value.shape[1:]) for rank in range(1, self.ranks)
-        }
+        others = {rank: value.new_empty(len(self.agents_of(rank)), *value.shape[1:]) for rank in range(1, self.ranks)}
         self.swap({}, others)
         return torch.cat([value, *others.values()])
 

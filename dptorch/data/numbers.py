@@ -21,7 +21,9 @@ _TIDYING = [
 ]
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{point}]\d*)?$"
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-_LOOSE = re.compile(r"[($€£¥'+\u2212\u2013 -]*[.,]?\d[\d.,'\u2019\u00a0\u202f]*( \d{3}[\d.,]*)*([eE][+-]?\d+)?\s?[)%$€£¥-]?")
+_LOOSE = re.compile(
+    r"[($€£¥'+\u2212\u2013 -]*[.,]?\d[\d.,'\u2019\u00a0\u202f]*( \d{3}[\d.,]*)*([eE][+-]?\d+)?\s?[)%$€£¥-]?"
+)
 
 
 def looks_numeric(cell: str) -> bool:

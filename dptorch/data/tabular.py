@@ -15,7 +15,7 @@ from dptorch.data.libsvm import SparseTable, encode_sparse, infer_sparse_columns
 from dptorch.data.limits import Limits
 from dptorch.data.numbers import decimal_mark
 from dptorch.data.readers import parse_table
-from dptorch.data.schema import Column, Schema, Target
+from dptorch.data.schema import Schema, Target
 from dptorch.data.table import ReadOptions, Table
 from dptorch.data.text import read_bytes
 from dptorch.errors import InputError, listed
@@ -28,7 +28,8 @@ class Plan:
     """How tables become a data set. The fields are the ``data`` keys of the same names.
 
     ``task`` is regression, binary or multiclass. With ``blind``, no record may shape the encoding of
-    another: a given schema then fixes the decimal mark too.
+    another: a given schema then fixes the decimal mark too. With ``apart``, other sites encode their own
+    tables, so without a schema nothing may be inferred from these.
     """
 
     task: str
@@ -43,6 +44,7 @@ class Plan:
     test_fraction: float = 0.0
     skip_unlabelled: bool = False
     blind: bool = False
+    apart: bool = False
     seed: int = 0
     limits: Limits = field(default_factory=Limits)
 
@@ -75,12 +77,23 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
     name = schema.target.name if schema else first.names[first.find(plan.target or -1, "data.target")]
     layout = schema.layout if schema else first.names
     tables = [_labelled(aligned(table, layout, name), name, plan, notes) for table in tables]
-    train, test = tables, [] if test_table is None else [_labelled(aligned(test_table, layout, name), name, plan, notes)]
+    train, test = (
+        tables,
+        [] if test_table is None else [_labelled(aligned(test_table, layout, name), name, plan, notes)],
+    )
     if test_table is None and plan.test_fraction:
         splits = [(table, *hold_out(len(table), plan.test_fraction, plan.seed)) for table in tables]
-        train, test = [t.take(rows) for t, rows, _ in splits], [t.take(rows) for t, _, rows in splits if len(rows)]
+        train, test = ([t.take(rows) for t, rows, _ in splits], [t.take(rows) for t, _, rows in splits if len(rows)])
     schema = schema or _infer_schema(train, _infer_target(tables, name, plan), plan)
     _require_task(schema.target, plan.task)
+    if plan.apart and plan.schema is None:
+        _require_plain_numbers(schema, tables)
+    elif (
+        plan.target is not None
+        and plan.schema
+        and [tables[0].find(plan.target, "data.target")] != locate(tables[0], [name])
+    ):
+        raise InputError(f"data.target is {plan.target!r}, and the schema's target is {name!r}. Leave data.target out.")
     mark = schema.decimal if plan.blind and plan.schema and not first.decimal else None
 
     def encoded(parts: list[Table]) -> tuple[Any, np.ndarray]:
@@ -114,7 +127,21 @@ def _labelled(table: Table, name: str, plan: Plan, notes: list[str]) -> Table:
 def _infer_target(tables: list[Table], name: str, plan: Plan) -> Target:
     numeric = plan.task == "regression"
     cells = [] if numeric else [cell for t in tables for cell in distinct(t, locate(t, [name])[0])[0]]
+    if plan.apart and not numeric:  # a site may lack a class, so only a fixed rule gives all the same codes
+        if plan.task != "binary" or not (plan.positive or set(cells) <= {"-1", "0", "1"}):
+            raise InputError("Sites must code the labels alike. Give them one data.schema, or set data.positive.")
+        positive = list(plan.positive) or ["1"]
+        return infer_target(name, [*cells, *positive], plan.task, positive, plan.limits)
     return infer_target(name, cells, plan.task, plan.positive, plan.limits)
+
+
+def _require_plain_numbers(schema: Schema, tables: list[Table]) -> None:
+    for column in schema.columns if schema.first_index is None else ():
+        if column.type != "number" or any(t.columns[locate(t, [column.name])[0]].null_count for t in tables):
+            raise InputError(
+                f"Column {column.name!r} has categories or missing cells, which each site would encode in its own "
+                "way. Give all sites one data.schema."
+            )
 
 
 def _require_task(target: Target, task: str) -> None:
@@ -141,13 +168,13 @@ def _infer_schema(tables: list[Table], target: Target, plan: Plan) -> Schema:
 
     left_out = resolved(plan.drop, "data.drop") | {target.name}
     left_out |= resolved([plan.partition_column] if plan.partition_column else [], "data.partition_column")
-    categorical, names = resolved(plan.categorical, "data.categorical"), [n for n in first.names if n not in left_out]
+    categorical, names = (resolved(plan.categorical, "data.categorical"), [n for n in first.names if n not in left_out])
     if not names:
         raise InputError(f"{first.source} has no column beside the target. Check data.delimiter and data.drop.")
     for table in tables[1:]:
         locate(table, names)
     standard = plan.standard is not False
-    columns: list[Column] = [infer_column(tables, n, n in categorical, standard, plan.limits) for n in names]  # type: ignore[no-redef]
+    columns = [infer_column(tables, n, n in categorical, standard, plan.limits) for n in names]
     numeric = locate(first, [column.name for column in columns if column.type == "number"])
     decimal = "," if any(decimal_mark(first, position) == "," for position in numeric[:50]) else "."
     return Schema(columns, target, list(first.names), decimal)

@@ -23,9 +23,7 @@ class DPADMM(AgentOptimizer):
 
     uses_graph = False
 
-    def __init__(
-        self, params: Params, network: Network, lr: float = 1.0, rho: float = 0.1, **options: Any
-    ) -> None:
+    def __init__(self, params: Params, network: Network, lr: float = 1.0, rho: float = 0.1, **options: Any) -> None:
         require_positive(rho=rho)
         super().__init__(params, network, lr, **{"decay": 0.5, "decay_after": 1.0, **options})
         self.rho = rho

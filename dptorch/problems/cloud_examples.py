@@ -26,7 +26,9 @@ class PowerCosts:
         return (self.linear * states).sum((-2, -1)) + (self.weight * powers).sum((-2, -1)) + self.constant
 
     def for_rows(self, agents: Tensor) -> "PowerCosts":
-        parts = {name: getattr(self, name).to(agents.device)[agents] for name in ("linear", "weight", "center", "power")}
+        parts = {
+            name: getattr(self, name).to(agents.device)[agents] for name in ("linear", "weight", "center", "power")
+        }
         return replace(self, **parts)
 
     def gradient(self, x: Tensor) -> Tensor:

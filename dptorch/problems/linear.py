@@ -48,9 +48,7 @@ class LinearObjective(Objective):
             self.l1, self.l2 = (penalised * value if value else 0.0 for value in (l1, l2))
         self.design = self._design(intercept)
         self._targets = self._checked_targets(records.targets.double())[:, None, None]
-        self._is_quadratic = (
-            loss == "squared" and isinstance(self.design, DenseDesign) and self.width <= records.length
-        )
+        self._is_quadratic = loss == "squared" and isinstance(self.design, DenseDesign) and self.width <= records.length
 
     def _design(self, intercept: bool) -> Design:
         features, blocks = self.records.features, len(self.records.targets)

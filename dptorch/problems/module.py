@@ -89,11 +89,11 @@ class ModuleObjective(Objective):
             target = target.view(output.shape)
         return self._loss(output[None], target[None]).sum()
 
-    def _losses_of(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return vmap(self._record_loss)(outputs, targets)
+    def losses_of(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return vmap(self._record_loss)(outputs, _as_float(targets, outputs.dtype))
 
     def _losses(self, weights: Any, buffers: Any, features: Tensor, targets: Tensor) -> Tensor:
-        return self._losses_of(functional_call(self.module, (weights, buffers), features), targets)
+        return self.losses_of(functional_call(self.module, (weights, buffers), features), targets)
 
     def _alone(self, weights: Any, buffers: Any, feature: Tensor, target: Tensor) -> Tensor:
         """One record's loss, computed apart from all others. Buffers are copied, so none keeps a trace."""
@@ -109,7 +109,7 @@ class ModuleObjective(Objective):
 
     def record_gradients(self, x: Tensor, index: Tensor | None = None) -> RecordGradients:
         if self._layerwise:
-            found = layerwise_gradients(self.module, self._named(x), *self._select(index), self._losses_of)
+            found = layerwise_gradients(self.module, self._named(x), *self._select(index), self.losses_of)
             if found is not None:
                 return found
         per_record = _batched(grad(self._alone), (None, None, 0, 0))

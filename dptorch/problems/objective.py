@@ -26,13 +26,7 @@ class Objective:
     chunk: int | None = None  # records per row whose gradients are held at a time
 
     def __init__(
-        self,
-        records: Records,
-        weights: list[Tensor],
-        l1: float,
-        l2: float,
-        batch_size: int | None,
-        seed: int | None,
+        self, records: Records, weights: list[Tensor], l1: float, l2: float, batch_size: int | None, seed: int | None
     ) -> None:
         network = records.network
         self.records, self.network, self.weights = records, network, weights
@@ -50,6 +44,10 @@ class Objective:
     def parameters(self) -> list[dict[str, Any]]:
         """The parameter group for an optimizer, with the regulariser's weights."""
         return [{"params": self.weights, "l1": self.l1, "l2": self.l2}]
+
+    def point(self) -> Tensor:
+        """The parameters, flat."""
+        return torch.cat([weight.detach().reshape(self.network.rows, -1) for weight in self.weights], dim=1)
 
     def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
         """(rows, points, records)."""
@@ -99,8 +97,7 @@ class Objective:
     def __call__(self) -> None:
         """Set each parameter's ``grad``, as a closure does."""
         rows = self.network.rows
-        x = torch.cat([weight.detach().reshape(rows, -1) for weight in self.weights], dim=1)
-        pieces = self.gradient(x).split([weight.numel() // rows for weight in self.weights], dim=1)
+        pieces = self.gradient(self.point()).split([weight.numel() // rows for weight in self.weights], dim=1)
         for weight, piece in zip(self.weights, pieces, strict=True):
             weight.grad = piece.reshape(weight.shape)
 
@@ -144,7 +141,6 @@ class BlackBoxObjective(Objective):
         losses = torch.as_tensor(self._loss(points, features, targets))
         if losses.shape != (expected := (*points.shape[:2], targets.shape[1])):
             raise InputError(
-                f"The loss must return one value for each row, point and record, {expected}, "
-                f"not {tuple(losses.shape)}."
+                f"The loss must return one value for each row, point and record, {expected}, not {tuple(losses.shape)}."
             )
         return losses

@@ -1,0 +1,6 @@
+name: custom
+_target_: null
+lr: null
+decay: null
+decay_after: null
+average: null

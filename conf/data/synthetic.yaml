@@ -1,0 +1,2 @@
+name: synthetic
+test_fraction: 0.0

@@ -1,0 +1,8 @@
+# @package _global_
+# The ten-agent problem of Hale and Egerstedt's journal paper.
+defaults:
+  - override /algorithm: cloud
+  - override /problem: cloud_10
+
+rounds: 100000
+privacy: {round_epsilon: 0.6931471805599453, delta: 0.01, distribution: laplace}  # ln 2

@@ -1,0 +1,4 @@
+name: absolute
+family: linear
+loss: absolute
+l2: 0.001

@@ -1,0 +1,2 @@
+name: cloud_10
+family: cloud

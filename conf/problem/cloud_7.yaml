@@ -1,0 +1,2 @@
+name: cloud_7
+family: cloud

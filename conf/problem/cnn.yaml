@@ -1,0 +1,4 @@
+name: cnn
+family: module
+loss: cross_entropy
+_target_: dptorch.problems.models.cnn

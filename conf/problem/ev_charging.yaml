@@ -1,0 +1,2 @@
+name: ev_charging
+family: charging

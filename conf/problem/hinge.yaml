@@ -1,0 +1,4 @@
+name: hinge
+family: linear
+loss: hinge
+l2: 0.001

@@ -1,0 +1,4 @@
+name: lasso
+family: linear
+loss: squared
+l1: 0.01

@@ -1,0 +1,4 @@
+name: logistic
+family: linear
+loss: logistic
+l2: 0.001

@@ -1,0 +1,4 @@
+name: mlp
+family: module
+loss: cross_entropy
+_target_: dptorch.problems.models.mlp

@@ -1,0 +1,3 @@
+name: module
+family: module
+loss: cross_entropy

@@ -1,0 +1,4 @@
+name: multinomial
+family: linear
+loss: multinomial
+l2: 0.001

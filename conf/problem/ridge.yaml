@@ -1,0 +1,4 @@
+name: ridge
+family: linear
+loss: squared
+l2: 0.01

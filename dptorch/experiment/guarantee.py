@@ -1,0 +1,75 @@
+"""What a run may say about its privacy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from dptorch.privacy.ledger import Ledger
+
+_RECORD_SCOPE = (
+    "It covers the messages and the model, for one trial. It does not cover the diagnostics computed from raw "
+    "data, or tuning; trials, sweeps and comparisons on the same data compose."
+)
+COORDINATOR_SCOPE = (
+    "It covers what the trusted coordinator sends, for one trial. It does not cover the agents' messages to it, "
+    "their own states or schedules, or the diagnostics; trials and sweeps on the same input compose."
+)
+
+
+@dataclass
+class Guarantee:
+    """With a ``ledger`` a proof holds. ``claims`` maps a round to what a paper asserts by then."""
+
+    ledger: Ledger | None = None
+    delta: float | None = None
+    adjacency: str | None = None
+    adversary: str | None = None
+    assumptions: list[str] = field(default_factory=list)
+    seeded: bool = False
+    claims: Callable[[int], dict[str, float]] | None = None
+    remark: str | None = None
+    scope: str = _RECORD_SCOPE
+    noise: dict[str, Any] | None = None
+
+    @property
+    def kind(self) -> str:
+        if self.ledger is None:
+            return "claimed" if self.claims else "none"
+        return "conditional" if self.assumptions else "certified"
+
+    def spent(self) -> dict[str, float]:
+        if self.ledger is None:
+            return {}
+        delta = self.delta or 0.0
+        return {"epsilon": self.ledger.epsilon(delta), "epsilon_moments": self.ledger.epsilon_moments(delta)}
+
+    def curves(self, round_: int) -> dict[str, float]:
+        claims = self.claims(round_) if self.claims else {}
+        return self.spent() | {f"claimed_{name}": value for name, value in claims.items()}
+
+    def summary(self, round_: int) -> dict[str, Any]:
+        blank = dict.fromkeys(("epsilon", "epsilon_moments"))
+        return {
+            "guarantee": self.kind,
+            **blank,
+            **self.spent(),
+            "delta": self.delta,
+            "adjacency": self.adjacency,
+            "adversary": self.adversary,
+            "assumptions": self.assumptions,
+            "noise_source": "seeded" if self.seeded else "secure",
+            "noise": self.noise,
+            "claimed": self.claims and blank | self.claims(round_),
+        }
+
+    def lines(self, round_: int) -> list[str]:
+        remarks = [self.remark] if self.remark else []
+        if self.kind == "none":
+            return ["Guarantee: none. This run has no differential privacy.", *remarks]
+        figures = self.spent() if self.ledger else self.claims(round_)  # type: ignore[misc]
+        lines = [f"Guarantee: {self.kind}, ε = {figures['epsilon']:.6g} at δ = {self.delta:g}.", *remarks]
+        lines += [f"Adjacency: {self.adjacency}.", f"Adversary: {self.adversary}."]
+        lines += [f"It holds only if {assumption}." for assumption in self.assumptions]
+        if self.seeded:
+            lines.append("The noise is seeded: anyone who has the seed can remove it. Leave seed out for real data.")
+        return lines + [self.scope] * (self.ledger is not None)

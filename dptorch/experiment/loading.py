@@ -1,0 +1,199 @@
+"""The graph and the data set that a config names."""
+
+import glob
+import os
+import re
+from itertools import count, takewhile
+from typing import Any
+
+import numpy as np
+import torch
+
+from dptorch.comm.graphs import named_graph, read_graph
+from dptorch.comm.topology import Topology
+from dptorch.data.dataset import Dataset, hold_out
+from dptorch.data.partition import dirichlet_owners, even_owners
+from dptorch.data.schema import Column, Schema, Target
+from dptorch.data.synthetic import synthetic
+from dptorch.data.vision import VISION, image_dataset
+from dptorch.errors import InputError, listed
+from dptorch.experiment.config import Config, Data
+from dptorch.experiment.job import construct, locate
+
+DEFAULT_AGENTS = 5
+_SCHEMA_IS_PUBLIC = "the schema (columns, categories, scaling, fill values), which was read from the data, is public"
+
+
+def read_options(data: Data, *known: str | None) -> Any:
+    from dptorch.data.table import ReadOptions
+
+    decimal = {"point": ".", "comma": ",", None: None}[data.decimal]
+    delimiter = "\t" if data.delimiter == r"\t" else data.delimiter
+    return ReadOptions(delimiter, decimal, data.encoding, data.header, data.sheet, tuple(filter(None, known)))
+
+
+def site_files(config: Config, agents: int | None) -> list[str] | None:
+    """One path for each agent, if data.path is a pattern. ``{agent}`` counts from 0, or from 1 if need be."""
+    path = os.path.expanduser(config.data.path or "")
+    if config.data.name != "file" or os.path.exists(path):
+        return None
+    if placeholder := re.search(r"\{agent(:0?\d*d?)?\}", path):
+
+        def named(number: int) -> str:
+            return path.replace(placeholder[0], placeholder[0].format(agent=number))
+
+        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # a rank cannot see the other sites' files
+        first = int(alone and not os.path.exists(named(0)) and os.path.exists(named(1)))
+        if agents is None and not alone:
+            raise InputError("With one file for each site, every rank must know the number of sites. Set agents.")
+        agents = agents or len(list(takewhile(os.path.exists, map(named, count(first))))) or 1
+        return [named(first + agent) for agent in range(agents)]
+    if not re.search(r"[*?]", path):
+        return None
+    files = sorted(glob.glob(path), key=lambda f: [int(p) if p.isdigit() else p for p in re.split(r"(\d+)", f)])
+    if not files:
+        raise InputError(f"No file matches {path}. Check data.path.")
+    return files
+
+
+def settle_agents(counts: dict[str, int | None]) -> int | None:
+    """The number of agents, from every source that fixes it."""
+    fixed = {source: number for source, number in counts.items() if number is not None}
+    if len(set(fixed.values())) > 1:
+        sources = ", ".join(f"{source} gives {number}" for source, number in fixed.items())
+        raise InputError(f"The number of agents is unclear: {sources}. Make them equal, or leave agents out.")
+    return next(iter(fixed.values()), None)
+
+
+def graph_from_file(config: Config) -> Any:
+    settings = config.topology
+    if (settings.name == "file") != (settings.path is not None):
+        raise InputError("topology=file and topology.path go together. Give both, or neither.")
+    return None if settings.path is None else read_graph(settings.path, settings.directed, config.limits)
+
+
+def build_topology(config: Config, agents: int, graph: Any) -> Topology:
+    settings, weights = config.topology, None
+    if graph is None:
+        shape: dict[str, Any] = {"degree": settings.degree, "probability": settings.probability}
+        graph = named_graph(settings.name, agents, **shape, seed=config.public_seed, limits=config.limits)
+    if settings.weights:
+        from dptorch.data.numbers import read_numbers
+        from dptorch.data.readers import read_table
+
+        table = read_table(settings.weights, limits=config.limits, key="topology.weights")
+        weights = np.column_stack([read_numbers(table, column) for column in range(len(table.names))])
+    return Topology(graph, weights)
+
+
+def load_dataset(config: Config, task: str, agents: int, files: list[str] | None, apart: bool) -> Dataset:
+    """``apart`` means that other ranks hold the other sites' files."""
+    data = config.data
+    if data.name != "file" and data.name not in VISION and data.path:
+        raise InputError(f"data={data.name} reads no file. For data.path, use data=file.")
+    if data.name not in ("synthetic", "custom", *VISION):
+        return _tables(config, task, files, apart)
+    for name in ("target", "schema", "test_path", "drop", "categorical", "positive", "partition_column"):
+        if getattr(data, name):
+            raise InputError(f"data.{name} is for tables, and data={data.name} is not one. Leave it out.")
+    if data.name == "custom":
+        dataset = _custom(config, task)
+    elif data.name in VISION:
+        dataset = image_dataset(data.name, data.path, data.test_fraction, config.public_seed, config.limits)
+    else:
+        dataset = _synthetic(config, task, agents)
+    if task != "multiclass" and len(dataset.labels) > 2:
+        raise InputError(
+            f"data={data.name} has {len(dataset.labels)} classes, and problem={config.problem.name} takes two at "
+            "most. Use problem=multinomial, mlp or cnn."
+        )
+    if data.scale == "standard" and data.name not in VISION:
+        raise InputError(f"data={data.name} comes scaled as it is. Leave data.scale out.")
+    if len(dataset.shape) == 1:
+        dataset.schema = Schema(list(map(Column, dataset.names)), Target("target", dataset.labels))
+        dataset.schema.layout = [*dataset.names, "target"]
+    return dataset
+
+
+def _synthetic(config: Config, task: str, agents: int) -> Dataset:
+    data, classes = config.data, {"regression": 0, "binary": 2, "multiclass": 3}[task]
+    records, features = agents * data.records, data.features or 10
+    config.limits.check("cells", records * features * config.trials, "The synthetic data")
+    return synthetic(
+        records,
+        features,
+        trials=config.trials,
+        seed=config.public_seed,
+        classes=classes,
+        test_fraction=data.test_fraction,
+    )
+
+
+def _custom(config: Config, task: str) -> Dataset:
+    made = construct(locate(config.data._target_, "data._target_"), "data.args", **config.data.args)
+    try:
+        if isinstance(made, torch.utils.data.Dataset):
+            made = torch.utils.data.default_collate([made[i] for i in range(len(made))])  # type: ignore[arg-type]
+        features, targets = (torch.as_tensor(side).numpy(force=True) for side in made)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"data._target_ must give (features, targets) or a data set of such pairs: {error}") from error
+    if len(features) != len(targets):
+        raise InputError(f"data._target_ gave {len(features)} records and {len(targets)} targets. Make them equal.")
+    dataset = Dataset(features, targets)
+    if task != "regression":
+        labels, codes = np.unique(targets, return_inverse=True)
+        config.limits.check("categories", len(labels), "The targets, taken as classes,")
+        dataset.labels, targets = [f"{label:g}" for label in labels.tolist()], codes.reshape(-1)
+    train, test = hold_out(len(targets), config.data.test_fraction, config.public_seed)
+    dataset.features, dataset.targets = features[train], targets[train]
+    dataset.test = (features[test], targets[test]) if len(test) else None
+    dataset.assumptions = ["data._target_ prepares each record apart from the others, and its classes are public"]
+    return dataset
+
+
+def _tables(config: Config, task: str, files: list[str] | None, apart: bool) -> Dataset:
+    from dptorch.data.tabular import Plan, bundled_table, read_source, tabular_dataset
+
+    data, limits = config.data, config.limits
+    if data.name == "file" and not data.path:
+        raise InputError("data=file needs a file. Add data.path=FILE.")
+    schema = Schema.load(data.schema) if data.schema else None
+    if apart and schema is None and data.scale != "none":
+        raise InputError(
+            "Sites cannot pool their records to find a scaling. Give them all one data.schema (a simulated run on "
+            "public or made-up rows writes one), or set data.scale=none if the files hold only numbers."
+        )
+    options = read_options(data, data.target, schema.target.name if schema else None, data.partition_column)
+    paths = files or [str(data.path)]
+    tables = [read_source(p, options, limits) for p in paths] if data.name == "file" else [bundled_table(data.name)]
+    if files and data.partition_column:
+        raise InputError("One file for each agent already fixes the partition. Leave data.partition_column out.")
+    copied = ("target", "drop", "categorical", "positive", "partition_column", "features", "test_fraction")
+    plan = Plan(task, **{name: getattr(data, name) for name in (*copied, "skip_unlabelled")}, limits=limits)
+    plan.schema, plan.standard = schema, {"standard": True, "none": False, None: None}[data.scale]
+    plan.blind, plan.seed, plan.apart = config.privacy.has_budget, config.public_seed, apart
+    test = read_source(data.test_path, options, limits, "data.test_path") if data.test_path else None
+    dataset = tabular_dataset(tables, plan, test)
+    if files and dataset.owners is None:
+        dataset.owners = np.zeros(len(dataset), dtype=int)
+    if schema is None and (data.name == "file" or data.scale != "none" or data.categorical):
+        dataset.assumptions.append(_SCHEMA_IS_PUBLIC)
+    if data.skip_unlabelled:
+        dataset.assumptions.append("which rows have no target is public")
+    if schema and (idle := [f"data.{n}" for n in ("scale", "drop", "categorical", "positive") if getattr(data, n)]):
+        dataset.notes.append(f"the schema decides, and not {listed(idle)}")
+    return dataset
+
+
+def assign_owners(config: Config, dataset: Dataset, agents: int) -> None:
+    data = config.data
+    if data.partition == "column" and not data.partition_column:
+        raise InputError("data.partition=column needs a column. Add data.partition_column=NAME.")
+    if data.partition == "dirichlet":
+        if dataset.owners is not None or not dataset.labels or dataset.per_trial:
+            raise InputError("data.partition=dirichlet needs class labels, from one file or a bundled data set.")
+        dataset.owners = dirichlet_owners(dataset.targets, agents, data.alpha, config.public_seed)
+    if dataset.owners is None:
+        dataset.owners = even_owners(len(dataset), agents, None if dataset.per_trial else config.public_seed)
+    elif data.partition == "dirichlet" or data.partition_column:
+        dataset.assumptions.append("the assignment of records to agents, which depends on their values, is public")

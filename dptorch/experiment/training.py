@@ -1,0 +1,140 @@
+"""A learning job's optimizer, with its default steps, its mechanism and its guarantee."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from dptorch.errors import InputError
+from dptorch.experiment import steps
+from dptorch.experiment.guarantee import Guarantee
+from dptorch.optim.gossip import GradientMethod
+from dptorch.optim.private import make_private
+from dptorch.privacy.accountants import moments_epsilon, tight_epsilon
+from dptorch.privacy.calibration import calibrate, paper_total, round_multiplier
+from dptorch.privacy.events import Gaussian
+from dptorch.problems.linear import LinearObjective
+
+if TYPE_CHECKING:
+    from dptorch.experiment.learning import LearningJob
+
+_ADJACENCY = {
+    "replace": "one record of one agent is replaced; the counts are public",
+    "add_remove": "one record of one agent is added or removed",
+}
+_NEURAL_STEP = 0.2
+
+
+def set_up_training(job: LearningJob) -> None:
+    config, name = job.config, job.config.algorithm.name
+    private = config.privacy.has_budget and name != "dzoa"
+    curvature = _curvature(job)
+    if curvature is None:
+        defaults = {"lr": _NEURAL_STEP * min(2.5 * steps.stable_step(config.algorithm, job.topology), 1), "rho": 0.1}
+    else:
+        step = steps.stable_step(config.algorithm, job.topology) / curvature
+        defaults = {"lr": steps.rounded(step), "rho": steps.rounded(steps.penalty(curvature, job.topology))}
+    if private and name not in ("dp_admm", "pdg_ds") and not config.problem.l1:
+        defaults["decay"] = 0.0  # the average does the work of a falling step
+    elif curvature is not None and not private and _needs_falling_step(job):
+        defaults["decay"] = 0.6
+    optimizer = job.optimizer = job.make_optimizer(job.closure.parameters(), average=0.5 * private, **defaults)
+    if spread := config.algorithm.start_spread:
+        x = optimizer.flat()
+        optimizer.assign(x + spread * job.network.stream("start", config.public_seed).normal(x.shape[1]).to(x))
+    if name == "dzoa":
+        _calibrate_dzoa(job, curvature or 1.0)
+    elif private:
+        _make_private(job)
+    elif name.startswith("pdg"):
+        job.guarantee.remark = "PDG hides a gradient's scale in one round, and no more. See dptorch leak."
+    if isinstance(optimizer, GradientMethod) and optimizer.has_l1 and not optimizer.proximal:
+        job.notes.append(f"{name} takes subgradients of l1 with a falling step; extra and aug_dgm are exact and faster")
+    if job.chosen:
+        job.notes.append("chosen: " + ", ".join(f"algorithm.{key}={value:g}" for key, value in job.chosen.items()))
+
+
+def _needs_falling_step(job: LearningJob) -> bool:
+    config = job.config
+    rough = not job.closure.loss.smooth or config.batch_size is not None
+    biased = config.algorithm.name == "fedavg" and (config.problem.l1 or config.algorithm.local_steps != 1)
+    return bool(rough or biased) and config.algorithm.name != "dp_admm"
+
+
+def _curvature(job: LearningJob) -> float | None:
+    """L from the data only where that gives nothing away; otherwise a figure for features of unit scale."""
+    config, objective = job.config, job.closure
+    if not isinstance(objective, LinearObjective):
+        return None
+    if not config.privacy.has_budget and not job.site_files:
+        return (max(job.network.share(objective.curvature())) + config.problem.l2) or 1.0
+    squared_norm = 1 + config.problem.intercept if config.data.name == "synthetic" else objective.width
+    clipped = config.privacy.has_budget and config.algorithm.name != "dzoa"  # then a long step cannot blow up
+    return objective.loss.curvature * (math.sqrt(squared_norm) if clipped else squared_norm) + config.problem.l2
+
+
+def _make_private(job: LearningJob) -> None:
+    config, optimizer, privacy = job.config, job.optimizer, job.config.privacy
+    if privacy.sample_rate != 1:
+        raise InputError("privacy.sample_rate is for dptorch budget. A run samples with batch_size.")
+    copied = ("epsilon", "delta", "clip", "noise", "adversary", "ratio", "adjacency")
+    options = {name: getattr(privacy, name) for name in copied} | {"noise_multiplier": privacy.given_multiplier()}
+    mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=config.seed, **options)
+    if "lr" in job.chosen:
+        deviation = mechanism.deviation * mechanism.noise.average_deviation
+        size = job.closure.size if isinstance(job.closure, LinearObjective) else 100
+        step = min(job.chosen["lr"], steps.noisy_step(deviation, size, mechanism.max_releases or 1))
+        falling = config.algorithm.name == "dp_admm"  # as 1/√k
+        job.chosen["lr"] = optimizer.param_groups[0]["lr"] = steps.rounded(
+            step * (job.rounds**0.5 / 2 if falling else 1)
+        )
+    assumptions = list(job.dataset.assumptions)
+    if privacy.adjacency == "add_remove":
+        assumptions.append("the record counts, which set the scale and the sampling rate, are public constants")
+    if not type(optimizer).__module__.startswith("dptorch."):
+        assumptions.append("your algorithm reads the data only through its closure's gradient")
+    job.trusts_coordinator = mechanism.noise.description == "curator"
+    job.guarantee = Guarantee(
+        mechanism.ledger, privacy.delta, _ADJACENCY[privacy.adjacency], mechanism.noise.adversary, assumptions
+    )
+    job.guarantee.seeded = config.seed is not None
+    job.guarantee.noise = {"kind": mechanism.noise.description, "multiplier": mechanism.event.noise_multiplier}
+    job.guarantee.noise |= {"clip": mechanism.clip, "sample_rate": mechanism.event.sample_rate}
+
+
+def _calibrate_dzoa(job: LearningJob, curvature: float) -> None:
+    config, privacy = job.config, job.config.privacy
+    optimizer: Any = job.optimizer
+    if privacy.noise != "independent" or privacy.adjacency != "replace" or config.batch_size:
+        raise InputError("dzoa, as published, has no mini-batches, shared noise or other adjacency. Use dp_dzoa.")
+    multiplier = (
+        calibrate(privacy.epsilon, privacy.delta, job.rounds) if privacy.epsilon else privacy.given_multiplier()
+    )
+    records, size = float(job.closure.records.counts.mean()), job.closure.size
+    optimizer.calibrate(multiplier or 0.0, records, privacy.clip, config.algorithm.norm_bound)
+    if config.algorithm.lipschitz is None:  # the paper gives no value: take the longest stable first step
+        stiffness = (curvature + 2 * optimizer.rho * optimizer.degrees) * (1 + size / optimizer.directions)
+        longest = max(job.network.share(float((optimizer.reach * stiffness).max())))
+        job.chosen["lipschitz"] = optimizer.lipschitz = steps.rounded(
+            longest / math.sqrt(size * math.log(2 * size)) / 2
+        )
+    job.remedy = "Its inner step grows as the budget shrinks. Raise algorithm.lipschitz or the budget"
+    if multiplier:
+        job.guarantee = Guarantee(None, privacy.delta, _ADJACENCY["replace"], "an eavesdropper, or other agents")
+        job.guarantee.seeded, job.guarantee.claims = (
+            config.seed is not None,
+            partial(_claims, multiplier, privacy.delta),
+        )
+        job.guarantee.remark = (
+            "D-ZOA's ε is the paper's claim and not a proven bound: dptorch audit refutes it. Use dp_dzoa."
+        )
+
+
+def _claims(multiplier: float, delta: float, rounds: int) -> dict[str, float]:
+    releases: Any = {Gaussian(multiplier): rounds}
+    return {
+        "epsilon": tight_epsilon(releases, delta),
+        "epsilon_moments": moments_epsilon(releases, delta),
+        "epsilon_paper": paper_total(round_multiplier(multiplier, delta), delta, rounds),
+    }
