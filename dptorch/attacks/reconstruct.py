@@ -56,7 +56,7 @@ def first_message(view: View, public: Public, victim: int) -> Recovered | None:
     for name, round_ in (("y", 1), ("y", 2), ("v", 1), ("v", 2)):
         for recipient, message in _sent(view, name, round_, victim).items():
             if public.algorithm == "push_pull":  # the sender's equal share, unless its weights are private
-                message = message * np.count_nonzero(public.weights[:, victim])
+                message = message * int(np.count_nonzero(public.weights[:, victim]))
             if public.weights[recipient, victim]:
                 return Recovered(message, round_)
     return None
@@ -65,7 +65,7 @@ def first_message(view: View, public: Public, victim: int) -> Recovered | None:
 def invert(view: View, public: Public, victim: int) -> Recovered | None:
     """Solve x¹ = Wx⁰ − λg⁰ for g⁰. It needs the states of the victim and of all its neighbours."""
     row = public.weights[victim]
-    states: list[Any] = [_state(view, public, 1, agent) for agent in np.flatnonzero(row)]
+    states: list[Any] = [_state(view, public, 1, agent) for agent in np.flatnonzero(row).tolist()]
     following = _state(view, public, 2, victim)
     if following is None or any(state is None for state in states) or public.algorithm == "aug_dgm":
         return None
@@ -96,7 +96,7 @@ def net_flow(view: View, public: Public, victim: int) -> Recovered | None:
         return Recovered(-flow, rounds)
     if public.algorithm == "pdg_ds":
         return Recovered(flow / sum(public.steps[late:]), rounds)
-    starts: dict[int, Any] = {int(agent): _state(view, public, 1, agent) for agent in np.flatnonzero(row)}
+    starts: dict[int, Any] = {agent: _state(view, public, 1, agent) for agent in np.flatnonzero(row).tolist()}
     mixed = sum(row[agent] * start for agent, start in starts.items())
     return Recovered((mixed - starts[victim] + flow) / public.steps[-1], rounds)
 

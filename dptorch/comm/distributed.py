@@ -50,7 +50,7 @@ class Peers:
             raise PeerLost(f"The ranks could not connect: {str(error).splitlines()[0]}") from error
 
     def swap(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor], round_: int = 0) -> None:
-        transfers = [(dist.irecv, tensor, peer) for peer, tensor in incoming.items()]
+        transfers: list[Any] = [(dist.irecv, tensor, peer) for peer, tensor in incoming.items()]
         transfers += [(dist.isend, tensor.contiguous(), peer) for peer, tensor in outgoing.items()]
         if not transfers:
             return

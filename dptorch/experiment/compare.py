@@ -27,7 +27,7 @@ def compare(settings: dict[str, str], world: World, config_dir: str | None = Non
         _check_labels(base.algorithms, settings)
         budget = "privacy.round_epsilon" if base.privacy.round_epsilon else "privacy.epsilon"
         configs = {}
-        for epsilon in base.budgets or [None]:
+        for epsilon in base.budgets or [0.0]:
             for label in base.algorithms:
                 own = settings | ({budget: repr(epsilon)} if epsilon else {})
                 configs[f"epsilon_{epsilon:g}/{label}" if epsilon else label] = _config_for(label, own, config_dir)

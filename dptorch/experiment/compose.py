@@ -54,7 +54,8 @@ def compose(settings: dict[str, str], config_dir: str | None = None) -> Config:
     else:
         node = _from_groups(groups, values, config_dir)
     _apply(node, values)
-    for entry in OmegaConf.to_container(node.tuned):  # type: ignore[union-attr]
+    tuned: Any = OmegaConf.to_container(node.tuned)
+    for entry in tuned:
         if all(_matches(OmegaConf.select(node, name), wanted) for name, wanted in entry["when"].items()):
             _apply(node, entry["set"] | values, given=values)
     node.tuned = []

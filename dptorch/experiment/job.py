@@ -48,7 +48,7 @@ class Job:
         given = {name: value for name in taken if (value := getattr(settings, name)) is not None}
         self.chosen |= {name: value for name, value in defaults.items() if name in taken and name not in given}
         average = average if settings.average is None else settings.average
-        options = {"average_after": int(self.rounds * (1 - average))} if average else {}
+        options: dict[str, Any] = {"average_after": int(self.rounds * (1 - average))} if average else {}
         options |= {name: value for name, value in defaults.items() if name not in vars(settings)}
         options |= self.chosen | given | settings.args
         self.network.register_hook(self.meter)

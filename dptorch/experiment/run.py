@@ -99,7 +99,7 @@ def execute(job: Job, folder: Path, continuing: bool, world: World, quiet: bool 
             write_json(logs / "summary.json", result.summary)
             result.statement.append(f"Each rank's metrics are on its own records alone, and stay in its {logs.name}.")
         if writes:
-            own = {"metrics": {}, "metrics_median": {}} if job.keeps_data else {}
+            own: dict[str, Any] = {"metrics": {}, "metrics_median": {}} if job.keeps_data else {}
             write_json(folder / "summary.json", result.summary | own)
     return result
 

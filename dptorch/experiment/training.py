@@ -35,7 +35,7 @@ def set_up_training(job: LearningJob) -> None:
     else:
         step = steps.stable_step(config.algorithm, job.topology) / curvature
         defaults = {"lr": steps.rounded(step), "rho": steps.rounded(steps.penalty(curvature, job.topology))}
-    if private and name not in ("dp_admm", "pdg_ds") and not config.problem.l1:
+    if private and name == "dgd":
         defaults["decay"] = 0.0  # the average does the work of a falling step
     elif curvature is not None and not private and _needs_falling_step(job):
         defaults["decay"] = 0.6
@@ -79,7 +79,8 @@ def _make_private(job: LearningJob) -> None:
     if privacy.sample_rate != 1:
         raise InputError("privacy.sample_rate is for dptorch budget. A run samples with batch_size.")
     copied = ("epsilon", "delta", "clip", "noise", "adversary", "ratio", "adjacency")
-    options = {name: getattr(privacy, name) for name in copied} | {"noise_multiplier": privacy.given_multiplier()}
+    options: dict[str, Any] = {name: getattr(privacy, name) for name in copied}
+    options["noise_multiplier"] = privacy.given_multiplier()
     mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=config.seed, **options)
     if "lr" in job.chosen:
         deviation = mechanism.deviation * mechanism.noise.average_deviation

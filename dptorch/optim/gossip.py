@@ -13,7 +13,7 @@ class GradientMethod(AgentOptimizer):
     """One gradient a round, at the current iterate, so ``loss.backward(); optimizer.step()`` works too.
 
     A method with no ``proximal`` form uses subgradients of the ℓ1 term. These reach the optimum only as
-    the step vanishes, so ``decay`` then defaults to 1 and may not be 0.
+    the step vanishes, so ``decay`` then defaults to 0.6 and may not be 0.
     """
 
     proximal: ClassVar[bool] = False
@@ -32,7 +32,7 @@ class GradientMethod(AgentOptimizer):
                     f"{type(self).__name__} handles l1 by subgradients, which need a vanishing step. Set decay "
                     "above 0, or use extra or aug_dgm, which take a proximal step."
                 )
-            self.decay = 1.0
+            self.decay = 0.6
 
 
 class GossipMethod(GradientMethod):
