@@ -7,3 +7,4 @@ decay_after: 1.0
 average: 0.0
 regularisation: 0.1
 regularisation_decay: 0.3
+dual_scale: 1.0

@@ -99,7 +99,7 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
     def encoded(parts: list[Table]) -> tuple[Any, np.ndarray]:
         targets = [encode_target(t, locate(t, [name])[0], schema.target, mark) for t in parts]
         features = stack([encode(table, schema, plan.limits, notes, mark) for table in parts])
-        return _cheapest_form(features, plan.blind), np.concatenate(targets)
+        return _cheapest_form(features, schema, plan.blind), np.concatenate(targets)
 
     dataset = Dataset(*encoded(train), encoded(test) if test else None, schema.target.labels, schema, notes=notes)
     if len(train) > 1:
@@ -180,11 +180,11 @@ def _infer_schema(tables: list[Table], target: Target, plan: Plan) -> Schema:
     return Schema(columns, target, list(first.names), decimal)
 
 
-def _cheapest_form(features: Any, blind: bool) -> Any:
+def _cheapest_form(features: Any, schema: Schema, blind: bool) -> Any:
     """Both forms give the same products, up to rounding."""
-    if not sp.issparse(features):
-        return features
     cells = features.shape[0] * features.shape[1]
+    if not sp.issparse(features):
+        return sp.csr_array(features) if cells >= 100_000 and features.shape[1] > 5 * len(schema.columns) else features
     return features.toarray() if cells < 100_000 or (not blind and features.nnz > cells / 4) else features
 
 

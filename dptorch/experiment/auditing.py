@@ -18,7 +18,7 @@ from dptorch.experiment.run import build_job
 from dptorch.experiment.terminal import progress, say, show_folder
 from dptorch.experiment.world import World
 
-_VALUES_IN_A_BATCH = 4_000_000
+_VALUES_IN_A_BATCH = 1_000_000
 
 
 def run_audit(config: Config, world: World) -> AuditResult:

@@ -42,6 +42,7 @@ class Algorithm:
     variant: str | None = key(None, "As published, or our better form", choices=("paper", "tight"))
     regularisation: float | None = key(None, "The cloud's Tikhonov weight in round 1", above=0)
     regularisation_decay: float | None = key(None, "Its exponent of decay", above=0)
+    dual_scale: float | None = key(None, "The cloud's dual step over its primal step", above=0)
     c: float | None = key(None, "EV charging's step, per household; chosen for you if null", above=0)
     averaging: float | None = key(None, "η of the polynomial-decay average", least=0)
 

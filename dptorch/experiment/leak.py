@@ -27,7 +27,7 @@ from dptorch.problems.linear import LinearObjective
 from dptorch.problems.records import Records
 
 ALGORITHMS = ("dgd", "diging", "aug_dgm", "extra", "push_pull", "pdg_ds", "pdg_nds")
-_DEFAULTS = {"agents": "6", "rounds": "2000", "seed": "0", "problem.l2": "0.2"}
+_DEFAULTS = {"agents": "6", "rounds": "2000", "seed": "0", "problem.l2": "0.4"}
 _CERTIFIED_ROUNDS = "2"  # the fewest that the attacks need, and so the least noise that the budget allows
 _LESSONS = (
     "The baselines give away a gradient, and so a record, in their first messages.",
@@ -57,7 +57,7 @@ class _Scene(Job):
         super().__init__(config)
         self.network = network = Network(topology)
         records = Records.split(network, features, targets)
-        self.truth, objective = (LinearObjective(records, loss, l2=l2, intercept=loss == "logistic") for _ in range(2))
+        self.truth, objective = (LinearObjective(records, loss, l2=l2, intercept=False) for _ in range(2))
         self.start = 0.1 * network.stream("start", config.public_seed).normal(objective.size)
         objective.weight.copy_(self.start)
         curvature = (objective.size / 16 if loss == "logistic" else 1.0) + l2  # public: pixels lie in [0, 1]
@@ -108,7 +108,9 @@ def run_leak(settings: dict[str, str], world: World) -> None:
     axes = np.tile(np.eye(2) * 2**0.5, (agents, 1))  # two records make f_j = ½‖x − p_j‖²
     adversary, leaks = "agent" if base.curious else "eavesdropper", []
     for label, config in configs.items():
-        reading = _Scene(config, topology, pictures, labels, "logistic", config.problem.l2)
+        reading = _Scene(
+            config, topology, np.column_stack([pictures, np.ones(agents)]), labels, "logistic", config.problem.l2
+        )
         meeting = _Scene(config, topology, axes, places.ravel() * 2**0.5, "squared", 0.0)
         for name in ATTACKS:
             if found := reading.attack(name):
@@ -161,7 +163,7 @@ def _scored(label: str, name: str, adversary: str, found: dict[int, Any], scene:
     )
     cosine = cosines.abs().median() if name == "direction" else cosines.median()
     leak = Leak(label, name, adversary, float(errors.median()), float(cosine), next(iter(found)))
-    # A record's gradient is its pixels times a slope, and the intercept's entry has that slope's sign.
+    # A record's gradient is its pixels times a slope, and the constant feature's entry has that slope's sign.
     slopes = (recovered[0] - (0 if name == "direction" else scene.truth.l2 * points[0])).numpy()
     pixels = slopes[:-1] * np.sign(slopes[-1])
     leak.picture = ((pixels - pixels.min()) / max(np.ptp(pixels), 1e-300)).reshape(8, 8)

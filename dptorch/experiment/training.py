@@ -71,7 +71,7 @@ def _curvature(job: LearningJob) -> float | None:
         return (max(job.network.share(objective.curvature())) + config.problem.l2) or 1.0
     squared_norm = 1 + config.problem.intercept if config.data.name == "synthetic" else objective.width
     clipped = config.privacy.has_budget and config.algorithm.name != "dzoa"  # then a long step cannot blow up
-    return objective.loss.curvature * (math.sqrt(squared_norm) if clipped else squared_norm) + config.problem.l2
+    return objective.loss.curvature * (squared_norm**0.25 if clipped else squared_norm) + config.problem.l2
 
 
 def _make_private(job: LearningJob) -> None:

@@ -24,7 +24,8 @@ class Cloud(AgentOptimizer):
 
     γ_k = ``lr``·k^−``decay``, α_k = ``regularisation``·k^−``regularisation_decay``, and M is μ ≥ 0 with
     ‖μ‖₁ ≤ ``multiplier_bound``. Agent i's state is the first ``sizes[i]`` entries of its row. The noise w is
-    set by ``protect``. D is the identity in the ``paper`` variant; ``tight`` shortens the noisier dual steps.
+    set by ``protect``. D is ``dual_scale`` in the ``paper`` variant; ``tight`` also divides each dual step by
+    the variance of its noise, relative to the least.
     """
 
     uses_graph = False
@@ -42,11 +43,12 @@ class Cloud(AgentOptimizer):
         decay: float = 0.52,
         regularisation: float = 0.1,
         regularisation_decay: float = 0.3,
+        dual_scale: float = 1.0,
         variant: str = "paper",
         **options: Any,
     ) -> None:
         require_choice("variant", variant, ("paper", "tight"))
-        require_positive(multiplier_bound=multiplier_bound, regularisation=regularisation)
+        require_positive(multiplier_bound=multiplier_bound, regularisation=regularisation, dual_scale=dual_scale)
         if not (0 < regularisation_decay < decay and regularisation_decay + decay < 1):
             raise InputError(
                 "The schedule needs 0 < regularisation_decay < decay, and their sum below 1, but they are "
@@ -65,7 +67,7 @@ class Cloud(AgentOptimizer):
         self._used = torch.arange(x.shape[1], device=network.device) < sizes[:, None]
         self._padded = not self._used.all()
         self._box = constraints.lower.to(x), constraints.upper.to(x)
-        self._dual_steps = x.new_ones(constraints.count)
+        self._dual_steps = x.new_full((constraints.count,), dual_scale)
 
     def protect(
         self,
@@ -101,7 +103,7 @@ class Cloud(AgentOptimizer):
         )
         if self.variant == "tight" and (noisy := scales[: self.constraints.count]).any():
             least = noisy[noisy > 0].min()
-            self._dual_steps = (least / noisy.clamp(min=least)).to(network.device)
+            self._dual_steps *= (least / noisy.clamp(min=least)).square().to(network.device)
         return self.mechanism
 
     @property

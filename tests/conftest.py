@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from dptorch.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return SHARED
+
+
+@pytest.fixture
+def work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def run(work):
+    """Runs a command that must succeed, in a new folder unless out is given, and returns its summary."""
+
+    def call(line, *more, command="run"):
+        arguments = [*line.split(), *more]
+        out = next((a[4:] for a in arguments if a.startswith("out=")), f"run{len(list(work.glob('run*')))}")
+        assert main([command, *arguments, f"out={out}"]) == 0
+        summary = Path(out) / "summary.json"
+        return (json.loads(summary.read_text()) if summary.exists() else {}) | {"out": Path(out)}
+
+    return call
+
+
+@pytest.fixture
+def refused(work, capsys):
+    """Runs a command that must exit with 2, and returns its one line of explanation."""
+
+    def call(line, *more):
+        capsys.readouterr()
+        assert main([*line.split(), *more]) == 2
+        (message,) = capsys.readouterr().err.splitlines()
+        return message
+
+    return call
+
+
+@pytest.fixture
+def regression():
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(83, 6))
+    return features, features @ [2, -1, 0, 0, 0.5, 0] + 3 + 0.3 * generator.normal(size=83)

@@ -1,0 +1,67 @@
+"""Checks of the distributed backend, on three ranks."""
+
+import copy
+
+import networkx as nx
+import numpy as np
+import torch
+from torch.nn.functional import mse_loss
+from torch.nn.parallel import DistributedDataParallel
+
+import dptorch as dp
+from dptorch.privacy.cancelling import CancellingNoise
+
+
+def check_only_neighbouring_ranks_talk():
+    network, peers = dp.DistributedNetwork(nx.path_graph(6)), []
+    swap = network.swap
+    network.swap = lambda sent, received: peers.append((set(sent), set(received))) or swap(sent, received)
+    network.mix(x=torch.ones(2, 3), y=torch.ones(2, 3))
+    assert peers == [({network.rank - 1, network.rank + 1} & {0, 1, 2},) * 2]
+
+
+def check_agreed_keys_cancel():
+    network = dp.DistributedNetwork(nx.cycle_graph(7))
+    noise = CancellingNoise(network, "eavesdropper", ratio=2.0)
+    drawn = network.gather(noise.draw(100_000))
+    expected = noise.scale**2 * (np.eye(7) + 4 * nx.laplacian_matrix(nx.cycle_graph(7)).toarray())
+    assert drawn is None or np.abs(np.cov(drawn) - expected).max() < 0.04 * expected.max()
+
+
+def check_the_hook_and_a_plain_module_match_the_simulation(kind):
+    torch.manual_seed(0)
+    graph, features, targets = nx.path_graph(3), torch.randn(24, 4).double(), torch.randn(24, 1).double()
+    module = torch.nn.Sequential(torch.nn.Linear(4, 30), torch.nn.Tanh(), torch.nn.Linear(30, 1)).double()
+    results = []
+    for network in (dp.Network(graph), dp.DistributedNetwork(graph)):
+        objective = dp.ModuleObjective(dp.Records.split(network, features, targets), copy.deepcopy(module), mse_loss)
+        optimizer = kind(objective.parameters(), network, 0.02, seed=1)
+        for _ in range(6):
+            optimizer.step(objective)
+        results.append(optimizer.solution)
+    model, buckets = DistributedDataParallel(module, bucket_cap_mb=1e-4), set()
+    sgd, own = torch.optim.SGD(model.parameters(), 0.02), slice(8 * network.rank, 8 * network.rank + 8)
+
+    def counting_hook(state, bucket):
+        buckets.add(bucket.index())
+        return dp.gossip_hook(state, bucket)
+
+    model.register_comm_hook(
+        dp.GossipState(sgd, kind, graph, seed=1), counting_hook if kind is dp.DGD else dp.gossip_hook
+    )
+    for _ in range(6):
+        sgd.zero_grad()
+        mse_loss(model(features[own]), targets[own]).backward()
+        sgd.step()
+    assert len(buckets) > 1 or kind is not dp.DGD
+    for found in (torch.nn.utils.parameters_to_vector(module.parameters()), results[1][0]):
+        torch.testing.assert_close(found, results[0][network.rank], atol=1e-12, rtol=0)
+
+
+if __name__ == "__main__":
+    check_only_neighbouring_ranks_talk()
+    check_agreed_keys_cancel()
+    for method in (dp.DGD, dp.DIGing, dp.AugDGM, dp.EXTRA, dp.PushPull, dp.PDGDS, dp.PDGNDS):
+        check_the_hook_and_a_plain_module_match_the_simulation(method)
+    print("checked")
+    torch.distributed.destroy_process_group()

@@ -1,0 +1,96 @@
+import json
+import sys
+
+import pytest
+from helpers import curve, launch, read_rows
+
+from dptorch.cli.main import main
+
+
+@pytest.mark.parametrize(
+    "line, words",
+    [
+        ("run privacy.epsilom=1", "Did you mean privacy.epsilon?"),
+        ("run +privacy.dleta=3", "Did you mean privacy.delta?"),
+        ("run algorithm=adm", "Did you mean admm?"),
+        ("run algorithm=dgd algorithm.rho=1", "dgd has no key algorithm.rho"),
+        ("run algorithm=dgd privacy.epsilon=0", "above 0"),
+        ("run privacy.delta=1", "below 1"),
+        ("run privacy.delta=nan", "finite"),
+        ("run privacy.delta=1/60000", "a number such as"),
+        ("run rounds=1.5", "whole number"),
+        ("run rounds=1,2", "--multirun"),
+        ("run privacy.epsilon=1 privacy.round_epsilon=1", "only one"),
+        ("run algorithm=admm privacy.epsilon=1", "Use dp_admm"),
+        ("run data=diabetes agents=1000", "more agents"),
+        ("run data=file data.path=absent.csv", "no file absent.csv"),
+        ("run data=digits problem=logistic", "10 classes"),
+        ("run algorithm=cloud", "experiment=cloud_7"),
+        ("run topology=erdos_renyi topology.probability=0.01", "disconnected"),
+        ("run agents=100000000", "limits.agents"),
+        ("run device=nonsense", "device=cpu"),
+        ("run resume=true out=absent", "no run to resume"),
+        ("compare algorithms=[dgd,absent]", "Unknown algorithm"),
+        ("compare", "algorithms=[a,b]"),
+        ("audit algorithm=dgd", "no ε to audit"),
+        ("predict run=absent data.path=a out=b", "no finished run"),
+        ("train", "Choose from"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(refused, work, line, words):
+    assert words in refused(line)
+    assert not list(work.iterdir())
+
+
+def test_help_and_a_mistyped_key_need_no_heavy_import():
+    check = "import sys; from dptorch.cli.main import main; main(['--help']); main(['run', 'ronds=1']); "
+    assert (
+        launch([sys.executable, "-c", check + "sys.exit(bool({'torch', 'numpy'} & set(sys.modules)))"]).returncode == 0
+    )
+
+
+def test_a_comparison_shares_one_budget_and_tells_proof_from_claim(run, capsys):
+    out = run("experiment=demo rounds=8 seed=0", command="compare")["out"]
+    privacy = {d.name: json.loads((d / "summary.json").read_text())["privacy"] for d in out.iterdir() if d.is_dir()}
+    kinds = {"admm": "none", "dzoa": "claimed", "dp_admm": "conditional", "dp_dzoa": "conditional"}
+    assert {name: entry["guarantee"] for name, entry in privacy.items()} == kinds
+    assert privacy["dzoa"]["epsilon"] is None
+    assert privacy["dzoa"]["claimed"]["epsilon"] == privacy["dp_admm"]["epsilon"] == pytest.approx(2)
+    assert [step for step, _ in curve(out / "dp_admm", "privacy/epsilon")] == list(range(1, 9))
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("not a proven bound", "has the seed", f"tensorboard --logdir {out}"))
+    assert (out / "compare.png").exists() and len(read_rows(out / "compare.csv")) == 5
+
+
+def test_dzoa_has_its_papers_error(run):
+    assert 0.1 < run("experiment=dzoa_paper trials=2 seed=0")["metrics"]["normalized_error"] < 0.3
+
+
+def test_budgets_and_labelled_settings(run):
+    line = "algorithms=[dgd,dgd@shared] dgd@shared:privacy.noise=cancelling budgets=[0.5,2] rounds=3 algorithm.lr=0.3"
+    out = run(line, command="compare")["out"]
+    privacy = json.loads((out / "epsilon_0.5/dgd@shared/summary.json").read_text())["privacy"]
+    assert privacy["epsilon"] == pytest.approx(0.5) and "curious agent" in privacy["adversary"]
+
+
+def test_a_sweep_writes_one_folder_for_each_point(run):
+    out = run("--multirun algorithm=dgd,extra rounds=range(2,4)")["out"]
+    summaries = [json.loads((out / f"{n}/summary.json").read_text()) for n in range(4)]
+    assert [(s["algorithm"], s["rounds"]) for s in summaries] == [("dgd", 2), ("dgd", 3), ("extra", 2), ("extra", 3)]
+
+
+def test_divergence_stops_the_run_and_keeps_its_logs(work, capsys):
+    assert main(["run", "algorithm=extra", "algorithm.lr=50", "out=wild"]) == 1
+    assert all(words in capsys.readouterr().err for words in ["Lower algorithm.lr"])
+    assert 0 < len(curve(work / "wild", "metrics/objective")) < 20 and not (work / "wild/summary.json").exists()
+
+
+def test_a_folder_is_never_overwritten(run, refused):
+    run("rounds=2 out=taken")
+    assert "resume=true" in refused("run rounds=2 out=taken")
+
+
+def test_a_users_own_preset(run, work):
+    (work / "mine/experiment").mkdir(parents=True)
+    (work / "mine/experiment/short.yaml").write_text("# @package _global_\nrounds: 3\n")
+    assert run("--config-dir mine experiment=short")["rounds"] == 3
