@@ -126,7 +126,8 @@ def test_a_private_run_with_no_checkpoint_left_does_not_start_over(run, refused,
 
 def test_a_failed_write_loses_no_earlier_checkpoint(run, work):
     run("algorithm=dgd agents=2000 rounds=2 out=a")
-    limit = "import resource, sys; from dptorch.cli.main import main; resource.setrlimit(resource.RLIMIT_FSIZE, (99999, 99999))"
+    limit = "import resource, sys; from dptorch.cli.main import main; "
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (99999, 99999))"
     result = launch([*PYTHON, "-c", f"{limit}; sys.exit(main('run resume=true out=a rounds=4'.split()))"])
     assert result.returncode == 1 and "checkpoints are whole" in result.stderr and "Traceback" not in result.stderr
     assert run("resume=true out=a rounds=4")["rounds"] == 4

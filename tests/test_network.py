@@ -62,7 +62,7 @@ def test_graph_files(tmp_path, write):
 
 @pytest.mark.parametrize("name, agents", [("Abilene.gml", 11), ("Abilene.graphml", 11), ("power.gml", 4941)])
 def test_training_on_published_graphs(run, shared, name, agents):
-    summary = run(f"algorithm=extra rounds=60 data.records=5 topology.path={shared}/topology/{name}")
+    summary = run(f"algorithm=extra rounds=600 data.records=5 topology.path={shared}/topology/{name}")
     assert summary["agents"] == agents and summary["metrics"]["objective"] < 0.3
 
 

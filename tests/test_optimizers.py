@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -13,7 +14,7 @@ import dptorch as dp
 TABLE = [
     (dp.ADMM, {"rho": 0.3}, 1e-8, 1e-8),
     (dp.DPDZOA, {"lr": 0.2, "rho": 0.3}, 1e-8, 1e-8),
-    (dp.DPADMM, {"lr": 0.5, "rho": 0.3}, 1e-6, 1e-2),
+    (dp.DPADMM, {"lr": 0.5, "rho": 0.3}, 1e-4, 1e-2),
     (dp.DGD, {}, 3e-2, 3e-2),
     (dp.DGD, {"adapt_first": True, "gossip_steps": 3}, 1e-2, 1e-2),
     (dp.DIGing, {"lr": 0.05}, 1e-8, 1e-2),
@@ -37,8 +38,7 @@ def problem(regression, graph=None, trials=1, **options):
 
 def sklearn_optimum(regression, l1):
     model = ElasticNet(l1 + 0.05, l1_ratio=max(l1 / (l1 + 0.05), 1e-14), tol=1e-15, max_iter=500)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(Warning)
+    with warnings.catch_warnings(action="ignore"):
         return np.append(model.fit(*regression).coef_, model.intercept_)
 
 

@@ -199,7 +199,8 @@ def test_dirichlet_skew_grows_as_alpha_falls_and_leaves_no_agent_empty():
 
 def test_adult_as_published(run, shared):
     summary = run(
-        f"problem=logistic algorithm=extra rounds=400 data.path={shared}/adult/adult.data data.test_path={shared}/adult/adult.test"
+        "problem=logistic algorithm=extra rounds=400 "
+        f"data.path={shared}/adult/adult.data data.test_path={shared}/adult/adult.test"
     )
     assert summary["metrics"]["test_accuracy"] >= 0.845
 

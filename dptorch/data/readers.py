@@ -97,7 +97,7 @@ def _fit(text: str, delimiter: str) -> float:
         return 0.5 if delimiter == "\t" else 0.0  # one column, unless a delimiter fits most rows
     evenness = count / max(len(rows) - (len(rows) < 20 and len(rows[0]) != width), 1)
     numeric = sum(looks_numeric(cell) and not cell.endswith(",") for cell in cells) / len(cells)
-    return evenness + 0.2 * numeric + {"\t": 0.2, ";": 0.2, "|": 0.1, ",": 0.05, " ": 0.0}[delimiter]
+    return evenness + 0.4 * numeric + {"\t": 0.2, ";": 0.2, "|": 0.1, ",": 0.05, " ": 0.0}[delimiter]
 
 
 def _workbook(content: bytes, source: str, options: ReadOptions, limits: Limits) -> tuple[str, Table]:
