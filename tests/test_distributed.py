@@ -12,7 +12,7 @@ from dptorch.experiment.compose import options
 SCRIPTS = Path(__file__).parent / "scripts"
 SPECIAL = {
     "admm": "algorithm=admm",
-    "dzoa": "experiment=dzoa_paper agents=7 rounds=3 algorithm.inner_steps=5",
+    "dzoa": "experiment=dzoa_paper agents=7 rounds=3",
     "cloud": "experiment=cloud_7 rounds=300",
     "dp_pgd": "experiment=ev_charging rounds=6",
 }

@@ -57,7 +57,7 @@ class AgentOptimizer(Optimizer):
         require_positive(lr=lr, decay_after=decay_after)
         if not 0 <= decay <= 1:
             raise InputError(f"decay must lie in [0, 1], so that the steps sum to infinity, not {decay}.")
-        super().__init__(params, {"lr": lr, "l1": l1, "l2": l2})
+        super().__init__(params, {"lr": float(lr), "l1": l1, "l2": l2})
         self.network, self.seed = network, seed
         self.decay, self.decay_after, self.average_after = decay, decay_after, average_after
         self.streams: dict[str, Stream] = {}
@@ -76,6 +76,8 @@ class AgentOptimizer(Optimizer):
                 )
         for group in self.param_groups:
             for name in ("l1", "l2"):
+                if not isinstance(group[name], Tensor):
+                    group[name] = float(group[name])  # a NumPy number would not load with weights_only
                 if not (torch.as_tensor(group[name]) >= 0).all():
                     raise InputError(f"{name} must be a number of at least 0, not {group[name]}.")
         shapes = [list(p.shape[1:] if rows > 1 else p.shape) for p in self._parameters()]

@@ -12,6 +12,10 @@ from dptorch.privacy.events import Event, Gaussian, Pure
 _KINDS = {"Gaussian": Gaussian, "Pure": Pure}
 
 
+def _plain(event: Event) -> dict[str, Any]:
+    return {name: value if isinstance(value, str) else float(value) for name, value in asdict(event).items()}
+
+
 class Ledger:
     """For each kind of release, how often it has touched each agent's data, in one trial."""
 
@@ -43,7 +47,7 @@ class Ledger:
         return np.unique(np.stack(list(self._counts.values())), axis=1, return_index=True)[1].tolist()
 
     def state_dict(self) -> dict[str, Any]:
-        entries = [(type(e).__name__, asdict(e), torch.tensor(counts)) for e, counts in self._counts.items()]
+        entries = [(type(e).__name__, _plain(e), torch.tensor(counts)) for e, counts in self._counts.items()]
         return {"entries": entries}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -90,7 +90,7 @@ class GaussianMechanism:
         }
 
     def _calibration(self) -> list[Any]:
-        return [self.clip, self.deviation, self.event.sample_rate, self.noise.description]
+        return [self.clip, float(self.deviation), float(self.event.sample_rate), self.noise.description]
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["calibration"] != self._calibration():
