@@ -52,6 +52,8 @@ class Loop:
             if optimizer.round == 0:  # every rank's keys are on disk before the first message
                 self._save()
                 (self.checkpoints.folder / "started").touch()
+            if optimizer.round == job.rounds:  # only the results are left to write
+                self.latest = job.metrics()
             self._mark = self._saved_at = time.perf_counter()
             for round_ in range(optimizer.round + 1, job.rounds + 1):
                 optimizer.step(job.closure)
@@ -68,7 +70,6 @@ class Loop:
                     raise Interrupted(
                         f"Stopped after round {round_}. Continue with resume=true out={self.folder}.", stop
                     )
-        self.latest = self.latest or job.metrics()
 
     def _decide(self, round_: int) -> tuple[int, bool]:
         """The signal that stops the run, or 0, and whether a checkpoint is due by the clock."""
