@@ -1,0 +1,29 @@
+"""python -m benchmarks [NAME ...] prints the table of docs/performance.md."""
+
+import sys
+
+from benchmarks import papers, private, scale, tracking
+
+BENCHMARKS = [
+    tracking.beside_tvopt,
+    tracking.beside_a_bare_loop,
+    scale.many_agents,
+    papers.zeroth_order,
+    private.logistic,
+    private.convolutional,
+    tracking.the_command_line,
+    scale.two_processes,
+    papers.cloud,
+    scale.many_vehicles,
+    scale.start_up,
+    private.agreement,
+]
+
+if __name__ == "__main__":
+    by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"Unknown benchmark {unknown.pop()}. Choose from: {', '.join(by_name)}.")
+    print("| Work | Beside | Measured | Target |\n|---|---|---|---|")
+    for name in sys.argv[1:] or by_name:
+        for row in by_name[name]():
+            print(f"| {' | '.join(row[:4])}{'' if row.met else ' (missed)'} |", flush=True)

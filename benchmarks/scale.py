@@ -1,0 +1,51 @@
+"""Growth with the number of agents, and with the number of processes."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+from benchmarks.common import Row, best_times, faster, within
+
+
+def measure(work: str, size: int, processes: int = 0) -> dict[str, float]:
+    """With ``processes``, each has one thread."""
+    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={processes}"] * (processes > 1)
+    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if processes else {})
+    command = [sys.executable, *launcher, "-m", "benchmarks.worker", work, str(size)]
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def many_agents() -> Iterator[Row]:
+    small, large = measure("tracking", 10_000), measure("tracking", 100_000)
+    work, beside = "Aug-DGM, 100,000 agents", "itself at 10,000, per agent"
+    yield within(f"{work}, a tenth of a round", beside, large["round"] / 10, small["round"], 2.5)
+    yield within(f"{work}, a tenth of the set-up", beside, large["set_up"] / 10, small["set_up"], 1.5)
+    yield Row(
+        f"{work}, peak memory", "its data, included", f"{large['memory']:.3g}× the data", "< 3×", large["memory"] < 3
+    )
+
+
+def two_processes() -> Iterator[Row]:
+    runs = [[measure("tracking", 20_000, processes) for processes in (1, 2)] for _ in range(2)]
+    assert math.isclose(runs[0][0]["first"], runs[0][1]["first"], abs_tol=1e-10)
+    one, two = (min(run["round"] for run in column) for column in zip(*runs, strict=True))
+    yield faster("Aug-DGM, 20,000 agents on 2 processes, a round", "1 process", two, one, 1.6)
+
+
+def many_vehicles() -> Iterator[Row]:
+    small, large = measure("charging", 10_000), measure("charging", 100_000)
+    work = "EV charging, 100,000 distinct vehicles"
+    yield within(
+        f"{work}, a tenth of a round", "itself at 10,000, per vehicle", large["round"] / 10, small["round"], 1.5
+    )
+    yield Row(f"{work}, peak memory", "-", f"{large['peak'] / 1e9:.2f} GB", "< 2 GB", large["peak"] < 2e9)
+
+
+def start_up() -> Iterator[Row]:
+    for arguments in (["--help"], ["run", "ronds=1"]):
+        command = [sys.executable, "-m", "dptorch", *arguments]
+        (taken,) = best_times(lambda command=command: subprocess.run(command, capture_output=True))
+        yield Row(f"`dptorch {' '.join(arguments)}`", "-", f"{taken:.2f} s", "< 1 s", taken < 1)

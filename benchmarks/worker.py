@@ -1,0 +1,48 @@
+"""One measurement in a fresh process, or in each of torchrun's. Rank 0 prints it as JSON."""
+
+import json
+import os
+import resource
+import sys
+import time
+
+import networkx as nx
+import torch
+
+import dptorch as dp
+from benchmarks.common import best_times, logistic_data, logistic_job, ring, train
+
+
+def peak_bytes() -> int:
+    if os.path.exists("/proc/self/status"):  # getrusage would inherit the parent's peak
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def tracking(agents: int) -> dict[str, float]:
+    train(*logistic_job(ring(3), logistic_data(3)), 2)
+    idle, data = peak_bytes(), logistic_data(agents)
+    start = time.perf_counter()
+    network = (dp.DistributedNetwork if "RANK" in os.environ else dp.Network)(nx.cycle_graph(agents))
+    job = logistic_job(network, data)
+    train(*job, 1)
+    set_up, rounds = time.perf_counter() - start, max(1_000_000 // agents, 10)
+    (best,) = best_times(lambda: train(*job, rounds), repeats=5)
+    memory = (peak_bytes() - idle) / sum(side.nbytes for side in data)
+    return {"round": best / rounds, "set_up": set_up, "memory": memory, "first": float(job[0].solution[0, 0])}
+
+
+def charging(vehicles: int) -> dict[str, float]:
+    generator = torch.Generator().manual_seed(0)
+    limits = 3.3 * (torch.rand(vehicles, 52, generator=generator) < 0.5).double()
+    sets, cost = dp.ChargingSet(limits, 0.4 * limits.sum(1)), dp.LoadFlattening(torch.linspace(1, 0, 52), 5 * vehicles)
+    optimizer = dp.DPPGD([torch.zeros_like(limits)], dp.Network(vehicles), cost, sets, variant="tight")
+    optimizer.protect(0.1, 6, 38.4)
+    return {"round": best_times(lambda: train(optimizer, None, 2))[0] / 2, "peak": peak_bytes()}
+
+
+if __name__ == "__main__":
+    figures = {"tracking": tracking, "charging": charging}[sys.argv[1]](int(sys.argv[2]))
+    if os.environ.get("RANK", "0") == "0":
+        print(json.dumps(figures))

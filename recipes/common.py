@@ -1,0 +1,25 @@
+"""What the recipes that draw a figure share. With --quick they run a few rounds, as a check."""
+
+import contextlib
+import io
+import sys
+import tempfile
+from pathlib import Path
+
+import dptorch
+from dptorch.experiment.figures import finish, new_figure
+
+__all__ = ["QUICK", "finish", "new_figure", "run", "save"]
+QUICK = "--quick" in sys.argv
+
+
+def run(line):
+    """dptorch run, keeping only its summary and its curves."""
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
+        return dptorch.run(*line.split(), *["rounds=2", "trials=1"] * QUICK, "seed=1", f"out={out}")
+
+
+def save(figure, name):
+    Path("runs").mkdir(exist_ok=True)
+    figure.savefig(f"runs/{name}.png")
+    print(f"Wrote runs/{name}.png")

@@ -1,0 +1,66 @@
+"""The examples in the docs, and the recipes, run as they are written."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import launch, torchrun
+
+from dptorch.cli.main import main
+from dptorch.cli.manual import key_reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RECIPES = sorted({file.name for file in (ROOT / "recipes").glob("*.py")} - {"common.py", "ddp_hook.py"})
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(work, page):
+    (work / "example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    assert "dp" in runpy.run_path("example.py")
+
+
+def commands():
+    """Every dptorch command that needs none of the reader's own files."""
+    lines = (line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines())
+    own = re.compile(r"path=|run=|resume=|_target_|mnist|config-dir")
+    return sorted(
+        {line.split(" #")[0].strip() for line in lines if line.startswith("dptorch ") and not own.search(line)}
+    )
+
+
+@pytest.mark.parametrize("line", commands())
+def test_commands(work, line):
+    arguments = shlex.split(line)[1:]
+    shorter = ["rounds=2", "audit.runs=20", "trials=1"] * (arguments[0] not in ("keys", "budget"))
+    assert main([*arguments, *shorter]) in ((0, 1) if arguments[0] == "audit" else (0,))
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_recipes(work, monkeypatch, capsys, name):
+    monkeypatch.syspath_prepend(ROOT / "recipes")
+    monkeypatch.setattr(sys, "argv", [name] + ["--quick"] * (name != "tune.py"))
+    runpy.run_path(str(ROOT / "recipes" / name))
+    assert re.search(r"Wrote runs/|pooled|error", capsys.readouterr().out)
+
+
+def test_the_ddp_recipe():
+    result = launch([*torchrun(2), str(ROOT / "recipes/ddp_hook.py")])
+    assert result.stdout.count("[[ 1.  -2.   0.5]]") == 2, result.stderr
+
+
+def test_the_key_reference_is_current():
+    assert (ROOT / "docs/keys.md").read_text(encoding="utf-8") == key_reference() + "\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
