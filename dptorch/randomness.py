@@ -4,6 +4,8 @@ import hashlib
 import math
 import os
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -89,3 +91,17 @@ class Stream:
         self._key = bytes(state["key"].tolist())
         self._nonce, self._request, self._used = state["nonce"], tuple(state["request"]), state["used"]
         self._block = self._generate(*self._request) if self._request else ()
+
+
+@contextmanager
+def secret_torch_state(stream: Stream, device: torch.device) -> Iterator[None]:
+    """Inside the block, torch's own generator, which dropout uses, runs from a state drawn from ``stream``."""
+    words = (stream.uniform(624)[0] * 2**32).long()
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(0)
+        state = torch.get_rng_state()
+        state[24 : 24 + 8 * 624] = words.view(torch.uint8)  # the twister's words; manual_seed keeps only 32 bits
+        torch.set_rng_state(state)
+        if device.type == "cuda":
+            torch.cuda.manual_seed(int(words[0]) << 31 ^ int(words[1]))
+        yield

@@ -17,17 +17,17 @@ def direct_exposure(graph, ratio, curious):
     for spy in range(size) if curious else [None]:
         known = [] if spy is None else [spy, *(size + np.flatnonzero(signs[spy]))]
         view = np.vstack([messages, np.eye(messages.shape[1])[known]])
-        precision = np.linalg.pinv(view @ view.T, hermitian=True, rcond=1e-10)
+        precision = np.linalg.pinv(view @ view.T, hermitian=True, rcond=1e-14)
         worst = max(worst, *(precision[i, i] for i in range(size) if i != spy))
     return worst
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("adversary", ["agent", "eavesdropper"])
-@pytest.mark.parametrize("ratio", [0.3, 5.0, None])
+@pytest.mark.parametrize("ratio", [0.3, 5.0, 64.0, None])
 def test_the_accounting_equals_the_covariance_of_the_view(graph, adversary, ratio):
     noise = CancellingNoise(dp.Network(graph), adversary, ratio)
-    assert 1 <= noise.scale**2 / direct_exposure(graph, noise.ratio, adversary == "agent") + 1e-9 < 1 + 1e-6
+    assert 1 <= noise.scale**2 / direct_exposure(graph, noise.ratio, adversary == "agent") + 1e-7 < 1 + 1e-5
 
 
 @pytest.mark.parametrize("seed", [0, None])

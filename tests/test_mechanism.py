@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from helpers import PRIVATE_METHODS, train
+from helpers import PRIVATE_METHODS, solution, train
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -115,3 +115,18 @@ def test_unseeded_runs_differ_and_keep_their_keys_in_the_checkpoints(run):
     key = bytes(state["optimizer"]["privacy"]["noise"]["key"].tolist())
     public = b"".join(file.read_bytes() for file in first["out"].iterdir() if file.is_file())
     assert key not in public and key.hex().encode() not in public
+
+
+def test_runs_that_share_a_seed_but_not_a_budget_have_unrelated_noise(run):
+    line = "algorithm=dgd agents=1 data.features=300 rounds=1 seed=1 problem.l1=0 reference=false privacy.epsilon"
+    first, second = (solution(run(f"{line}={epsilon}")["out"]) for epsilon in (0.1, 0.2))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.3
+
+
+def test_a_private_state_does_not_load_beside_other_records_or_settings(regression):
+    features, targets = regression
+    state = private(dp.DPADMM, features, targets)[0].state_dict()
+    with pytest.raises(dp.InputError, match="differs in: records"):
+        private(dp.DPADMM, features, np.append(targets[:-1], 0))[0].load_state_dict(state)
+    with pytest.raises(dp.InputError, match="differs in: rho"):
+        private(dp.DPADMM, features, targets, settings={"rho": 0.2})[0].load_state_dict(state)

@@ -116,3 +116,25 @@ def test_multinomial_regression_on_digits(run):
         "problem=multinomial data=digits algorithm=aug_dgm rounds=400 data.partition=dirichlet reference=false"
     )
     assert summary["metrics"]["test_accuracy"] > 0.93
+
+
+def test_a_layer_that_rewrites_its_weights_is_refused_in_a_private_run():
+    module, network = nn.Sequential(nn.Embedding(6, 3, max_norm=1.0), nn.Flatten()), dp.Network(1)
+    records = dp.Records.split(network, torch.arange(6)[:, None], torch.arange(6) % 3)
+    objective = dp.ModuleObjective(records, module, cross_entropy)
+    with pytest.raises(dp.InputError, match="max_norm"):
+        dp.make_private(dp.FedAvg(objective.parameters(), network), objective, rounds=1, epsilon=1.0)
+
+
+def test_private_dropout_follows_the_mechanisms_key_and_not_torchs_seed():
+    def gradient(key, torch_seed):
+        torch.manual_seed(0)
+        module, network = nn.Sequential(nn.Flatten(), nn.Dropout(), nn.Linear(256, 3)), dp.Network(1)
+        objective = dp.ModuleObjective(dp.Records.split(network, *images()), module, cross_entropy)
+        dp.make_private(
+            dp.FedAvg(objective.parameters(), network), objective, rounds=1, noise_multiplier=1e-9, seed=key
+        )
+        torch.manual_seed(torch_seed)
+        return objective.gradient(objective.point())
+
+    assert torch.equal(gradient(1, 1), gradient(1, 2)) and (gradient(1, 1) - gradient(2, 1)).norm() > 0.05

@@ -208,3 +208,18 @@ def test_adult_as_published(run, shared):
 def test_wine_reaches_scikit_learns_objective(run, shared):
     summary = run(f"problem.l1=0.02 data.path={shared}/wine/winequality-white.csv data.test_fraction=0 agents=8")
     assert summary["metrics"]["objective"] == pytest.approx(0.30344617, abs=1e-6)
+
+
+@pytest.mark.parametrize("header", ["", "Survey\ngrade;town;x;y\n"])
+@pytest.mark.parametrize("row, record", [(-1, "average;Bern;1;1"), (0, "good;;;1"), (1, "good;Bern;?;1")])
+def test_with_a_schema_no_record_of_a_private_run_sways_the_reading(run, refused, work, header, row, record):
+    rows = [f"{('good', 'average')[i % 2]};{('Zürich', 'Bern')[i % 3 > 0]};{i};{i % 5}" for i in range(21)]
+    (work / "t.csv").write_text(header + "\n".join(rows), encoding="utf-8")
+    run("data.path=t.csv rounds=1 out=first")
+    rows[row] = record
+    (work / "t.csv").write_text(header + "\n".join(rows), encoding="utf-8")
+    line = "data.path=t.csv data.schema=first/schema.json algorithm=dgd privacy.epsilon=1 rounds=1 data.test_fraction=0"
+    assert run(f"{line} agents=21")["privacy"]["guarantee"] == "certified"  # one agent for each of the 21 rows
+    with open("t.csv", "ab") as file:
+        file.write("\ngood;Zürich;1;1".encode("cp1252"))
+    assert "data.encoding" in refused(f"run {line}")

@@ -2,4 +2,4 @@ name: admm
 _target_: dptorch.ADMM
 rho: null
 inner_steps: 100
-tolerance: 1.0e-6
+tolerance: 1.0e-9

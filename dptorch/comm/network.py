@@ -1,6 +1,5 @@
 """The only way in which an optimizer reaches other agents."""
 
-import hashlib
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from dptorch.comm.channel import Channel
 from dptorch.comm.hooks import COORDINATOR, Hook, Messages
 from dptorch.comm.topology import Topology
+from dptorch.data.dataset import array_digest
 from dptorch.errors import InputError, require_count
 from dptorch.randomness import Stream
 
@@ -160,13 +160,14 @@ class Network:
         """Refuse, on every rank, unless all ranks have the same graph, trials and named ``facts``."""
         if self.ranks == 1:
             return
-        graph = hashlib.sha256()
-        if isinstance(self._topology, Topology):
-            links = self._topology.adjacency if self._topology.directed else self._topology.weights
-            for part in (*links.nonzero(), links.data):
-                graph.update(part.astype(np.float64).tobytes())
-        facts = {"agents": self.agents, "trials": self.trials, **facts, "graph": graph.hexdigest()[:12]}
-        require_same(self.share(facts))
+        require_same(self.share({"agents": self.agents, "trials": self.trials, **facts, "graph": self.graph_digest}))
+
+    @cached_property
+    def graph_digest(self) -> str:
+        if not isinstance(self._topology, Topology):
+            return "none"
+        links = self._topology.adjacency if self._topology.directed else self._topology.weights
+        return array_digest(*(part.astype(np.float64) for part in (*links.nonzero(), links.data)))
 
 
 def require_same(facts_by_rank: list[dict[str, Any]]) -> None:

@@ -83,6 +83,7 @@ def read_fleet(
     for verb, rows in (("skipped", ~kept), ("capped the energy of", kept & short), ("cut to 24 h", stays > 24)):
         if rows.any():
             fleet.notes.append(f"{table.source}: {verb} {rows.sum():,} rows: {listed(table.lines[rows])}")
+    fleet.assumptions.append("the file's layout (encoding, header, decimal mark, order of dates), as read, is public")
     if infeasible != "error":
         fleet.assumptions.append("which rows were skipped is public, and adjacency is measured after capping")
     return fleet

@@ -42,11 +42,15 @@ class Dataset:
 
     def digest(self) -> str:
         """Of the training records and their owners, to recognise the same data later."""
-        features, result = self.features, hashlib.sha256()
-        parts = (features.data, features.indices, features.indptr) if sp.issparse(features) else (features,)
-        for part in (*parts, self.targets, self.owners if self.owners is not None else np.zeros(0)):
+        return array_digest(self.features, self.targets, [] if self.owners is None else self.owners)
+
+
+def array_digest(*arrays: Any) -> str:
+    result = hashlib.sha256()
+    for array in arrays:
+        for part in (array.data, array.indices, array.indptr) if sp.issparse(array) else (np.asarray(array),):
             result.update(np.ascontiguousarray(part).data)
-        return result.hexdigest()[:16]
+    return result.hexdigest()[:16]
 
 
 def hold_out(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

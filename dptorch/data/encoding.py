@@ -80,10 +80,13 @@ def encode_features(
     limits.check("cells", len(table) * width, f"Encoded, {table.source}")
     features, start = np.zeros((len(table), width)), 0
     missing, unlisted = {}, {}
+    remedy = "Correct it, or leave the column out." + " A private run guesses no data.header or data.decimal." * bool(
+        mark
+    )
     for column, position in zip(schema.columns, locate(table, [c.name for c in schema.columns]), strict=True):
         missing[column.name] = table.columns[position].null_count
         if column.type == "number":
-            values = read_numbers(table, position, "Correct it, or leave the column out.", mark)
+            values = read_numbers(table, position, remedy, mark)
             with np.errstate(over="ignore"):
                 features[:, start] = (np.where(np.isnan(values), column.fill, values) - column.center) / column.scale
         else:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from dptorch.data.limits import Limits
 from dptorch.data.numbers import looks_numeric
+from dptorch.data.schema import Schema
 from dptorch.data.table import MISSING, ReadOptions, Table, fold
 from dptorch.errors import InputError, listed
 
@@ -36,6 +37,8 @@ def build_table(source: str, rows: Iterator[Row], options: ReadOptions, limits: 
     sample = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, SAMPLE_ROWS)]
     if not sample:
         raise InputError(f"{source} holds no rows. Check the path.")
+    if options.fixed_by is not None:
+        return _fixed_table(source, sample, rows, options.fixed_by, options, limits, ragged)
     lengths = [len(cells) for _, cells in sample]
     width = max(lengths) if ragged else Counter(reversed(lengths)).most_common(1)[0][0]
     limits.check("columns", width, source)
@@ -47,6 +50,51 @@ def build_table(source: str, rows: Iterator[Row], options: ReadOptions, limits: 
     names = _names(headers, width, notes)
     body = chain(sample[start + len(headers) :], rows)
     records = _records(source, body, width, headers[0][1] if headers else None, ragged, notes)
+    columns, lines = _columns(source, records, width, limits)
+    return _without_filler(Table(source, names, columns, lines, bool(headers), options.decimal, notes))
+
+
+def find_header(sample: list[Row], schema: Schema) -> int | None:
+    """The position of the first row that holds all the schema's names."""
+    names = [schema.target.name, *(column.name for column in schema.columns)]
+    wanted = {fold(name) for name in names if not re.fullmatch(r"column_\d+", name)}
+    held = (
+        set(_names([(line, [c.lstrip("# ") for c in cells])], len(cells), [])) | set(cells) for line, cells in sample
+    )
+    return next((i for i, cells in enumerate(held) if wanted and wanted <= set(map(fold, cells))), None)
+
+
+def _fixed_table(
+    source: str,
+    sample: list[Row],
+    rows: Iterator[Row],
+    schema: Schema,
+    options: ReadOptions,
+    limits: Limits,
+    ragged: bool,
+) -> Table:
+    header = None if options.header is False else find_header(sample, schema)
+    header = 0 if header is None and options.header else header
+    if header is None:
+        names, notes = schema.layout or [*(column.name for column in schema.columns), schema.target.name], []
+    else:
+        notes = [f"skipped the title in row {line}: {_preview(cells)}" for line, cells in sample[:header]]
+        names = _names(sample[header : header + 1], len(sample[header][1]), notes)
+    body = chain(sample[0 if header is None else header + 1 :], rows)
+    columns, lines = _columns(source, (_fitted(source, *row, len(names), ragged) for row in body), len(names), limits)
+    return Table(source, list(names), columns, lines, header is not None, options.decimal, notes)
+
+
+def _fitted(source: str, line: int, cells: list[str], width: int, ragged: bool) -> Row:
+    if len(cells) < width and not ragged or any(map(str.strip, cells[width:])):
+        raise InputError(
+            f"{source}, row {line} has {len(cells)} cells where the table has {width}: {_preview(cells)}. "
+            "Correct the row, or set data.delimiter."
+        )
+    return line, (cells + [""] * width)[:width]
+
+
+def _columns(source: str, records: Iterator[Row], width: int, limits: Limits) -> tuple[list[Any], np.ndarray]:
     pieces: list[list[Any]] = []
     lines: list[int] = []
     while batch := list(islice(records, max(500_000 // width, 1))):
@@ -55,8 +103,7 @@ def build_table(source: str, rows: Iterator[Row], options: ReadOptions, limits: 
         pieces.append([text_column(cells) for cells in zip(*(cells for _, cells in batch), strict=True)])
     if not lines:
         raise InputError(f"{source} has a header and no records. Check the path, or set data.header=false.")
-    columns = [pa.concat_arrays(parts) for parts in zip(*pieces, strict=True)]
-    return _without_filler(Table(source, names, columns, np.array(lines), bool(headers), options.decimal, notes))
+    return [pa.concat_arrays(parts) for parts in zip(*pieces, strict=True)], np.array(lines)
 
 
 def _preview(cells: list[str]) -> str:
@@ -150,14 +197,6 @@ def _records(
     """Rows of exactly ``width`` cells. A total or a remark is a footer only if no record follows it."""
     held: list[Row] = []
 
-    def fitted(line: int, cells: list[str]) -> Row:
-        if len(cells) < width and not ragged or any(map(str.strip, cells[width:])):
-            raise InputError(
-                f"{source}, row {line} has {len(cells)} cells where the others have {width}: {_preview(cells)}. "
-                "Correct the row, or set data.delimiter."
-            )
-        return line, (cells + [""] * width)[:width]
-
     for line, cells in rows:
         opening = cells[0].strip()
         if header and opening.lstrip("\ufeff") == header[0] and [c.strip() for c in cells[1:]] == header[1:]:
@@ -167,9 +206,9 @@ def _records(
         elif opening[:1] not in "0123456789-" and _is_footer(cells, width):
             held.append((line, cells))
         else:
-            yield from (fitted(*row) for row in held)
+            yield from (_fitted(source, *row, width, ragged) for row in held)
             held.clear()
-            yield (line, cells) if len(cells) == width else fitted(line, cells)
+            yield (line, cells) if len(cells) == width else _fitted(source, line, cells, width, ragged)
     notes += [f"skipped the footer in row {line}: {_preview(cells)}" for line, cells in held]
 
 

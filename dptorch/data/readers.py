@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dptorch.data.layout import SAMPLE_ROWS, Row, build_table, text_column
+from dptorch.data.layout import SAMPLE_ROWS, Row, build_table, find_header, text_column
 from dptorch.data.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.numbers import looks_numeric
 from dptorch.data.table import ReadOptions, Table
@@ -49,16 +49,26 @@ def parse_table(content: bytes, source: str, options: ReadOptions, limits: Limit
 
 
 def _delimited(content: bytes, source: str, options: ReadOptions, limits: Limits) -> tuple[str, Table]:
-    text, encoding = decode(content, source, options.encoding)
+    schema = options.fixed_by
+    text, encoding = decode(content, source, options.encoding, schema.encoding if schema else None)
     limits.check("rows", text.count("\n"), source)
     delimiter = DELIMITERS.get(options.delimiter or "", options.delimiter)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    if schema and not delimiter:
+        opening = list(enumerate(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]))  # line by line: no quote can span two
+        cut = {
+            d: [(n, cells) for n, line in opening for _, cells in _split(line[:130_000], d, source)]
+            for d in DELIMITERS.values()
+        }
+        headed = (d for d, rows in cut.items() if find_header(rows, schema) is not None)
+        delimiter = next(headed, schema.delimiter)
     delimiter = delimiter or max(DELIMITERS.values(), key=lambda candidate: _fit(text, candidate))
     if len(delimiter) != 1:
         raise InputError(f"data.delimiter must be one character, or one of: {', '.join(DELIMITERS)}.")
     name = next((name for name, character in DELIMITERS.items() if character == delimiter), delimiter)
     table = build_table(source, _split(text, delimiter, source), options, limits, ragged=False)
+    table.delimiter, table.encoding = delimiter, "utf-8" if encoding in ("utf-8-sig", "utf-16", "utf-32") else encoding
     return f"{name}-separated {encoding.removesuffix('-sig')}", table
 
 

@@ -64,13 +64,16 @@ class Target:
 @dataclass
 class Schema:
     """``layout`` names all the file's columns in order, for files with no header. ``first_index`` is the
-    number of the first feature in a LIBSVM file, and None for a table."""
+    number of the first feature in a LIBSVM file, and None for a table. Only a private run takes ``encoding``,
+    ``delimiter`` and ``decimal`` from here; other runs detect them."""
 
     columns: list[Column]
     target: Target
     layout: list[str] = field(default_factory=list)
     decimal: str = "."
     first_index: int | None = None
+    encoding: str = "utf-8"
+    delimiter: str = ","
 
     @property
     def features(self) -> list[str]:
@@ -89,7 +92,7 @@ class Schema:
         kept = {"number": ("name", "type", "fill", "center", "scale"), "category": ("name", "type", "categories")}
         columns = ",\n".join(f"    {line({k: getattr(c, k) for k in kept[c.type]})}" for c in self.columns)
         head = {"format": FORMAT, "target": asdict(self.target), "layout": self.layout}
-        head |= {"decimal": self.decimal, "first_index": self.first_index}
+        head |= {name: getattr(self, name) for name in ("encoding", "delimiter", "decimal", "first_index")}
         fields = "".join(f"  {line(key)}: {line(value)},\n" for key, value in head.items())
         path.write_text(f'{{\n{fields}  "columns": [\n{columns}\n  ]\n}}\n', encoding="utf-8")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dptorch.data.schema import Schema
 from dptorch.errors import InputError, listed
 
 MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n")
@@ -16,7 +17,11 @@ MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n")
 
 @dataclass
 class ReadOptions:
-    """What a file leaves open. None means that it is detected. ``known`` names help to find the header."""
+    """What a file leaves open. None means that it is detected. ``known`` names help to find the header.
+
+    With ``fixed_by``, no record may sway how another is read. The header is then the row that holds the schema's
+    names, every row below it is a record, and the rest comes from a byte-order mark or from the schema.
+    """
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -24,6 +29,7 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     known: tuple[str, ...] = ()
+    fixed_by: Schema | None = None
 
 
 @dataclass
@@ -40,6 +46,8 @@ class Table:
     has_header: bool = True
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    encoding: str = "utf-8"
+    delimiter: str = ","
 
     def __len__(self) -> int:
         return len(self.lines)

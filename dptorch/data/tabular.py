@@ -51,7 +51,8 @@ class Plan:
 
 def read_source(path: str, options: ReadOptions, limits: Limits, key: str = "data.path") -> Table:
     content = read_bytes(path, limits, key)
-    return parse_libsvm(content, path, limits) if is_libsvm(content) else parse_table(content, path, options, limits)
+    sparse = is_libsvm(content) if options.fixed_by is None else options.fixed_by.first_index is not None
+    return parse_libsvm(content, path, limits) if sparse else parse_table(content, path, options, limits)
 
 
 def bundled_table(name: str) -> Table:
@@ -177,7 +178,7 @@ def _infer_schema(tables: list[Table], target: Target, plan: Plan) -> Schema:
     columns = [infer_column(tables, n, n in categorical, standard, plan.limits) for n in names]
     numeric = locate(first, [column.name for column in columns if column.type == "number"])
     decimal = "," if any(decimal_mark(first, position) == "," for position in numeric[:50]) else "."
-    return Schema(columns, target, list(first.names), decimal)
+    return Schema(columns, target, list(first.names), decimal, encoding=first.encoding, delimiter=first.delimiter)
 
 
 def _cheapest_form(features: Any, schema: Schema, blind: bool) -> Any:

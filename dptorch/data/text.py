@@ -55,9 +55,12 @@ def _unpacked(packed: bytes, path: str | Path, limits: Limits) -> bytes:
         raise InputError(f"{path} is a damaged gzip file ({error}). Copy or pack it again.") from error
 
 
-def decode(content: bytes, path: str | Path, encoding: str | None = None) -> tuple[str, str]:
-    """The text, with plain line ends, and the name of its encoding."""
-    encoding = encoding or _detect(content, path)
+def decode(
+    content: bytes, path: str | Path, encoding: str | None = None, unmarked: str | None = None
+) -> tuple[str, str]:
+    """The text, with plain line ends, and its encoding: as given, as marked, ``unmarked``, or else detected."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = encoding or marked or unmarked or _detect(content, path)
     try:
         text = content.decode(encoding)
     except (UnicodeError, LookupError) as error:
@@ -69,9 +72,6 @@ def decode(content: bytes, path: str | Path, encoding: str | None = None) -> tup
 
 
 def _detect(content: bytes, path: str | Path) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if (high := content[start:4000:2]).count(0) > len(high) / 2:
             return encoding

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from dptorch.data import charging
+from dptorch.data.dataset import array_digest
 from dptorch.data.readers import read_table
 from dptorch.data.text import write_csv
 from dptorch.data.times import time_zone
 from dptorch.errors import InputError
 from dptorch.experiment.config import Config, Data
 from dptorch.experiment.guarantee import COORDINATOR_SCOPE, Guarantee
-from dptorch.experiment.job import Job, digest, summed
+from dptorch.experiment.job import Job, summed
 from dptorch.experiment.loading import read_options
 from dptorch.experiment.world import World
 from dptorch.optim.dp_pgd import DPPGD, suggest_rounds
@@ -40,7 +41,7 @@ class ChargingJob(Job):
         if canary is not None:
             self._plant(canary)
         self.notes += fleet.notes
-        self.facts["data"] = digest(fleet.limits, fleet.energy, base_load)
+        self.facts["data"] = array_digest(fleet.limits, fleet.energy, base_load)
         self.network = network = world.network(len(fleet.energy), config)
         self.cost = LoadFlattening(base_load, problem.households or 5 * vehicles)
         own = slice(network.local.start, network.local.stop)
@@ -60,6 +61,7 @@ class ChargingJob(Job):
         self.optimizer = self.make_optimizer([schedules], self.cost, sets, weights=fleet.weights)
         self.remedy = "Lower algorithm.c"
         if privacy.epsilon:
+            self.optimizer.seed = self.noise_seed
             ledger = self.optimizer.protect(privacy.epsilon, self.rounds, sensitivity).ledger
             adjacency = (
                 f"one vehicle's limits differ by at most {privacy.rate_change:g} kW in ℓ1 over the slots, and its "

@@ -47,6 +47,7 @@ class CloudJob(Job):
         if privacy.noise_multiplier or privacy.noise != "independent":
             raise InputError("cloud adds its own noise. Give privacy.epsilon or privacy.round_epsilon alone.")
         kind, paper = privacy.distribution, optimizer.variant == "paper"
+        optimizer.seed = self.noise_seed
         mechanism = optimizer.protect(
             privacy.epsilon or privacy.round_epsilon or 0.0,
             privacy.delta,

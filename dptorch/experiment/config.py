@@ -123,7 +123,7 @@ class Privacy:
         "independent", "Each agent's own, or shared with neighbours", choices=("independent", "cancelling")
     )
     adversary: str = key("agent", "Whom cancelling noise must stop", choices=("agent", "eavesdropper"))
-    ratio: float | None = key(None, "Shared over own noise; chosen from the graph if null", above=0)
+    ratio: float | None = key(None, "Shared over own noise; chosen from the graph if null", above=0, most=64)
     sample_rate: float = key(1.0, "`dptorch budget`: the Poisson sampling rate", above=0, most=1)
     distribution: str = key("gaussian", "`cloud`: the noise", choices=("gaussian", "laplace"))
     radius: float = key(1.0, "`cloud`: the distance B between adjacent trajectories", above=0)
@@ -197,3 +197,21 @@ def walk(node: Any, prefix: str = "") -> Iterator[tuple[str, Field[Any], Any]]:
 
 
 KEYS = {name: entry for name, entry, _ in walk(Config()) if entry.metadata}
+
+# Files may move, and differ between hosts, so their content is compared instead.
+PATHS = {"out", "data.path", "data.test_path", "data.schema", "data.load_path", "topology.path", "topology.weights"}
+_HARMLESS = PATHS | {
+    "resume",
+    "checkpoint_every",
+    "log_every",
+    "timeout",
+    "reference",
+    "algorithms",
+    "budgets",
+    "agents",
+}
+
+
+def steering_settings(config: Config) -> dict[str, Any]:
+    """The keys that can shape a message."""
+    return {n: v for n, _, v in walk(config) if n not in _HARMLESS and not n.startswith(("limits.", "audit."))}

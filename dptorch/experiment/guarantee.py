@@ -71,5 +71,8 @@ class Guarantee:
         lines += [f"Adjacency: {self.adjacency}.", f"Adversary: {self.adversary}."]
         lines += [f"It holds only if {assumption}." for assumption in self.assumptions]
         if self.seeded:
-            lines.append("The noise is seeded: anyone who has the seed can remove it. Leave seed out for real data.")
+            lines.append(
+                "The noise is seeded: anyone who has the seed can remove it, and so can anyone who sees the same "
+                "command run on changed data. Leave seed out for real data."
+            )
         return lines + [self.scope] * (self.ledger is not None)

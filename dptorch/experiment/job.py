@@ -1,13 +1,13 @@
 """What the run loop needs of a problem and its algorithm."""
 
 import hashlib
+import inspect
 import logging
 import os
 import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,11 +15,13 @@ from dptorch.comm.hooks import TrafficMeter
 from dptorch.comm.network import Network
 from dptorch.errors import InputError
 from dptorch.experiment.compose import algorithm_keys
-from dptorch.experiment.config import Config
+from dptorch.experiment.config import Config, steering_settings
 from dptorch.experiment.guarantee import Guarantee
 from dptorch.optim.base import AgentOptimizer
 
 _NOT_ARGUMENTS = ("name", "_target_", "args", "average", "start_spread", "norm_bound", "c")
+
+_READING = {"device", *(f"data.{key}" for key in ("header", "delimiter", "decimal", "encoding", "sheet"))}
 
 
 class Job:
@@ -54,6 +56,16 @@ class Job:
         self.network.register_hook(self.meter)
         kind = locate(settings._target_, "algorithm._target_")
         return construct(kind, "algorithm.args", params, self.network, *arguments, seed=self.config.seed, **options)
+
+    @property
+    def noise_seed(self) -> int | None:
+        """Runs that share a seed but not their settings get unrelated noise, or subtraction would remove it."""
+        if self.config.seed is None:
+            return None
+        settings = {n: v for n, v in steering_settings(self.config).items() if n not in _READING and v is not None}
+        return int(
+            hashlib.sha256(repr([settings, self.network.agents, self.network.graph_digest]).encode()).hexdigest(), 16
+        )
 
     def prepare(self) -> None:
         """Solve the problem centrally, to measure against. This comes after every check of the input."""
@@ -101,6 +113,14 @@ def locate(path: str | None, key: str) -> Any:
         raise InputError(f"Cannot import {key}={path}: {cause}. Run from the folder that holds it.") from error
 
 
+def own_code(config: Config) -> str:
+    """A digest of the source files that hold a user's own algorithm, model, loss and data."""
+    paths = (config.algorithm._target_, config.problem._target_, config.problem.loss, config.data._target_)
+    found = (locate(path, "_target_") for path in paths if path and "." in path and not path.startswith("dptorch."))
+    files = (getattr(inspect.getmodule(part), "__file__", None) for part in found)
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files if file)).hexdigest()[:16]
+
+
 def construct(kind: Any, key: str, *arguments: Any, **options: Any) -> Any:
     try:
         return kind(*arguments, **options)
@@ -108,10 +128,6 @@ def construct(kind: Any, key: str, *arguments: Any, **options: Any) -> Any:
         if "argument" not in str(error) and "not callable" not in str(error):
             raise
         raise InputError(f"Cannot make {getattr(kind, '__name__', kind)}: {error}. Check {key}.") from error
-
-
-def digest(*arrays: Any) -> str:
-    return hashlib.sha256(b"".join(np.asarray(a, dtype=float).tobytes() for a in arrays)).hexdigest()[:16]
 
 
 def summed(network: Network, value: Tensor) -> Tensor:

@@ -58,8 +58,8 @@ class _Scene(Job):
         self.network = network = Network(topology)
         records = Records.split(network, features, targets)
         self.truth, objective = (LinearObjective(records, loss, l2=l2, intercept=False) for _ in range(2))
-        self.start = 0.1 * network.stream("start", config.public_seed).normal(objective.size)
-        objective.weight.copy_(self.start)
+        start = 0.1 * network.stream("start", config.public_seed).normal(objective.size)
+        objective.weight.copy_(start)
         curvature = (objective.size / 16 if loss == "logistic" else 1.0) + l2  # public: pixels lie in [0, 1]
         self.optimizer = optimizer = self.make_optimizer(
             objective.parameters(), lr=stable_step(config.algorithm, topology) / curvature
@@ -70,7 +70,7 @@ class _Scene(Job):
                 "noise_multiplier": privacy.given_multiplier(),
                 "delta": privacy.delta,
             }
-            make_private(optimizer, objective, rounds=self.rounds, clip=privacy.clip, seed=config.seed, **budget)  # type: ignore[arg-type]
+            make_private(optimizer, objective, rounds=self.rounds, clip=privacy.clip, seed=self.noise_seed, **budget)  # type: ignore[arg-type]
         recorder = network.register_hook(Recorder(config.curious or None))
         self.points, steps = {}, []
         for round_ in range(1, self.rounds + 1):
@@ -82,7 +82,7 @@ class _Scene(Job):
         self.view, self.public = recorder.view, Public(config.algorithm.name, weights.toarray(), steps)
 
     def attack(self, name: str) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
-        """For each victim: the recovered gradient, the true one, and the public point near which it was taken."""
+        """For each victim: the recovered gradient, the true one, and the point at which it was taken."""
         found = {}
         for victim in set(range(self.network.agents)) - set(self.config.curious):
             if (recovered := ATTACKS[name](self.view, self.public, victim)) is not None:
@@ -114,7 +114,7 @@ def run_leak(settings: dict[str, str], world: World) -> None:
         meeting = _Scene(config, topology, axes, places.ravel() * 2**0.5, "squared", 0.0)
         for name in ATTACKS:
             if found := reading.attack(name):
-                leak = _scored(label, name, adversary, found, reading)
+                leak = _scored(label, name, adversary, found)
                 leak.positions = np.array([(x - g).numpy() for g, _, x in meeting.attack(name).values()])
                 leaks.append(leak)
     folder, _ = claim_folder(base.out, "leak", False, world)
@@ -155,8 +155,8 @@ def _configs(settings: dict[str, str]) -> dict[str, Config]:
     return configs
 
 
-def _scored(label: str, name: str, adversary: str, found: dict[int, Any], scene: _Scene) -> Leak:
-    recovered, true, points = map(torch.stack, zip(*found.values(), strict=True))
+def _scored(label: str, name: str, adversary: str, found: dict[int, Any]) -> Leak:
+    recovered, true, _ = map(torch.stack, zip(*found.values(), strict=True))
     errors, cosines = (
         (recovered - true).norm(dim=1) / true.norm(dim=1),
         torch.cosine_similarity(recovered, true, eps=0),
@@ -164,7 +164,7 @@ def _scored(label: str, name: str, adversary: str, found: dict[int, Any], scene:
     cosine = cosines.abs().median() if name == "direction" else cosines.median()
     leak = Leak(label, name, adversary, float(errors.median()), float(cosine), next(iter(found)))
     # A record's gradient is its pixels times a slope, and the constant feature's entry has that slope's sign.
-    slopes = (recovered[0] - (0 if name == "direction" else scene.truth.l2 * points[0])).numpy()
+    slopes = recovered[0].numpy()
     pixels = slopes[:-1] * np.sign(slopes[-1])
     leak.picture = ((pixels - pixels.min()) / max(np.ptp(pixels), 1e-300)).reshape(8, 8)
     return leak

@@ -1,6 +1,5 @@
 """A job that trains a model on records spread over agents."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,18 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.topology import Topology
-from dptorch.data.dataset import Dataset
+from dptorch.data.dataset import Dataset, array_digest
 from dptorch.errors import InputError
 from dptorch.experiment import loading
+from dptorch.experiment.canary import with_canary
 from dptorch.experiment.config import Config
-from dptorch.experiment.job import Job, digest, locate, summed
-from dptorch.experiment.models import LinearModel, NeuralModel, decide, task_of
+from dptorch.experiment.diagnostics import Diagnostics
+from dptorch.experiment.job import Job, locate, summed
+from dptorch.experiment.models import LinearModel, NeuralModel, task_of
 from dptorch.experiment.training import set_up_training
 from dptorch.experiment.world import World
 from dptorch.optim.base import AgentOptimizer
 from dptorch.problems.records import Records
-from dptorch.problems.reference import pooled_optimum
 
 
 class LearningJob(Job):
@@ -41,8 +41,6 @@ class LearningJob(Job):
         if isinstance(self.model, NeuralModel) or records.counts.sum() * self.closure.size * config.trials > 5e6:
             self.log_points = 20
         set_up_training(self)
-        self._optimum: Tensor | None = None
-        self._solved = not config.reference or self.keeps_data or isinstance(self.model, NeuralModel)
 
     def _load(self, world: World, uses_graph: bool, canary: int | None) -> tuple[Dataset, Records]:
         config, task = self.config, task_of(self.config.problem)
@@ -61,9 +59,6 @@ class LearningJob(Job):
         assert agents is not None
         if uses_graph:
             self.topology = topology = loading.build_topology(config, agents, graph)
-            self.facts["graph"] = digest(
-                *topology.adjacency.nonzero(), 0 if topology.directed else topology.weights.data
-            )
             edges = topology.adjacency.nnz // (1 if topology.directed else 2)
             self.notes.append(
                 f"{config.topology.name} graph: {agents:,} agents, {edges:,} edges, spectral gap "
@@ -72,20 +67,21 @@ class LearningJob(Job):
         self.network = network = world.network(self.topology or agents, config)
         if files and self.keeps_data:
             dataset = loading.load_dataset(config, task, agents, files[network.local.start : network.local.stop], True)
+        self.facts["graph"] = network.graph_digest
         self.notes[:0] = dataset.notes
         self.facts["data"] = dataset.digest()
         self._require_same_encoding(dataset)
         if canary is not None:
-            dataset = _with_canary(dataset, canary, config)
+            dataset = with_canary(dataset, canary, config)
         return dataset, self._records(dataset)
 
     def _require_same_encoding(self, dataset: Dataset) -> None:
         """Only what is public is compared, unless every rank has all the data and no privacy is asked for."""
         facts: dict[str, Any] = {"features (for LIBSVM, set data.features)": list(dataset.shape)}
         if dataset.schema and self.config.data.schema:
-            facts["data.schema"] = digest(list(repr(dataset.schema).encode()))
+            facts["data.schema"] = array_digest(list(repr(dataset.schema).encode()))
         elif self.keeps_data:
-            facts["the order of the columns"] = digest(list(repr(dataset.names).casefold().encode()))
+            facts["the order of the columns"] = array_digest(list(repr(dataset.names).casefold().encode()))
         if not self.keeps_data and not self.config.privacy.has_budget:
             facts["data"] = self.facts["data"]
         self.network.require_agreement(**facts)
@@ -103,53 +99,10 @@ class LearningJob(Job):
         return Records.local(network, [(dataset.features[own], dataset.targets[own]) for own in rows])
 
     def prepare(self) -> None:
-        if self._solved:
-            return
-        dataset, optimum, self._solved = self.dataset, None, True
-        if self.network.rank == 0:
-            parts = (
-                zip(dataset.features, dataset.targets, strict=True)
-                if dataset.per_trial
-                else [(dataset.features, dataset.targets)]
-            )
-            settings = self.model.settings  # type: ignore[union-attr]
-            optimum = [
-                pooled_optimum(x if sp.issparse(x) else x.reshape(len(x), -1), y, **settings).tolist() for x, y in parts
-            ]
-        found = torch.tensor(self.network.share(optimum)[0], dtype=torch.float64, device=self.network.device)
-        self._optimum = found if found.any(1).all() else None  # an error relative to 0 means nothing
-
-    def _total(self, value: Tensor) -> Tensor:
-        return value if self.keeps_data else summed(self.network, value)
+        self._diagnostics = Diagnostics(self.config, self.dataset, self.model, self.keeps_data)
 
     def metrics(self) -> dict[str, Tensor]:
-        network, objective = self.network, self.closure
-        models = network.by_agent(self.optimizer.solution)
-        agents = len(network.local) if self.keeps_data else network.agents
-        mean = self._total(models.sum(0)) / agents
-        spread, losses = self._total(
-            torch.stack([(models - mean).square().sum((0, 2)).double(), self.model.losses(mean)])
-        )
-        records = len(self.dataset) if self.keeps_data else int(objective.records.counts.sum())
-        found = {"objective": losses / (objective.scale * records) + objective.penalty(mean)}
-        if self._optimum is not None:
-            distance = spread + agents * (mean - self._optimum).square().sum(1)
-            found["normalized_error"] = distance / self._optimum.square().sum(1)
-        found["consensus_error"] = spread / agents
-        return found | (self._test_metrics(mean) if self.keeps_data or network.rank == 0 else {})
-
-    def _test_metrics(self, mean: Tensor) -> dict[str, Tensor]:
-        dataset, scores = self.dataset, []
-        if dataset.test is None:
-            return {}
-        for trial, x in enumerate(mean):
-            features, targets = (side[trial] for side in dataset.test) if dataset.per_trial else dataset.test
-            outputs = self.model.outputs(x, features)
-            if not dataset.labels and outputs.size != targets.size:
-                return {}
-            hits = decide(outputs) == targets if dataset.labels else (outputs.ravel() - targets.ravel()) ** 2
-            scores.append(hits.mean())
-        return {"test_accuracy" if dataset.labels else "test_mse": torch.tensor(scores)}
+        return self._diagnostics.metrics(self.optimizer.solution)
 
     def save(self, folder: Path, writes: bool) -> None:
         network, solution = self.network, self.optimizer.solution
@@ -170,23 +123,3 @@ class LearningJob(Job):
         super().load_state_dict(state)
         self.closure.load_state_dict(state["objective"] | {"weights": self.closure.weights})
         torch.set_rng_state(state["torch_random"])
-
-
-def _with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
-    """Trial 0's data, with agent 0's first record replaced so that its clipped gradient is ±C along one axis."""
-    features, targets = (
-        (dataset.features[0], dataset.targets[0]) if dataset.per_trial else (dataset.features, dataset.targets)
-    )
-    features = sp.lil_array(features) if sp.issparse(features) else features.copy()
-    targets, row, clip = targets.copy(), int(np.argmax(np.asarray(dataset.owners) == 0)), config.privacy.clip
-    record = np.zeros(int(np.prod(dataset.shape)))
-    if config.algorithm.name == "dzoa":  # it clips nothing, so stay inside its paper's bound on the gradient
-        record[0], size = 1.0, 0.9 * clip
-    else:
-        record[0], size = max(4 * clip, 4.0), 1e3 * max(clip, 1.0)
-    targets[row] = side if dataset.labels else size * (2 * side - 1)
-    if config.privacy.adjacency == "add_remove" and side == 0:
-        record[0] = math.nan  # such a record contributes nothing, as if it were absent
-    features[row] = record.reshape(dataset.shape)
-    features = sp.csr_array(features) if sp.issparse(features) else features
-    return Dataset(features, targets, labels=dataset.labels, owners=dataset.owners, assumptions=dataset.assumptions)

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from dataclasses import replace
 from itertools import count, takewhile
 from typing import Any
 
@@ -21,7 +22,9 @@ from dptorch.experiment.config import Config, Data
 from dptorch.experiment.job import construct, locate
 
 DEFAULT_AGENTS = 5
-_SCHEMA_IS_PUBLIC = "the schema (columns, categories, scaling, fill values), which was read from the data, is public"
+_SCHEMA_IS_PUBLIC = (
+    "the schema (file layout, columns, categories, scaling, fill values), which was read from the data, is public"
+)
 
 
 def read_options(data: Data, *known: str | None) -> Any:
@@ -165,7 +168,8 @@ def _tables(config: Config, task: str, files: list[str] | None, apart: bool) -> 
         )
     options = read_options(data, data.target, schema.target.name if schema else None, data.partition_column)
     paths = files or [str(data.path)]
-    tables = [read_source(p, options, limits) for p in paths] if data.name == "file" else [bundled_table(data.name)]
+    training = replace(options, fixed_by=schema) if config.privacy.has_budget else options
+    tables = [read_source(p, training, limits) for p in paths] if data.name == "file" else [bundled_table(data.name)]
     if files and data.partition_column:
         raise InputError("One file for each agent already fixes the partition. Leave data.partition_column out.")
     copied = ("target", "drop", "categorical", "positive", "partition_column", "features", "test_fraction")
@@ -178,6 +182,10 @@ def _tables(config: Config, task: str, files: list[str] | None, apart: bool) -> 
         dataset.owners = np.zeros(len(dataset), dtype=int)
     if schema is None and (data.name == "file" or data.scale != "none" or data.categorical):
         dataset.assumptions.append(_SCHEMA_IS_PUBLIC)
+    if schema and config.privacy.has_budget:
+        dataset.notes.append(
+            "the schema counts as public: one made from these same records leaks their means and categories"
+        )
     if data.skip_unlabelled:
         dataset.assumptions.append("which rows have no target is public")
     if schema and (idle := [f"data.{n}" for n in ("scale", "drop", "categorical", "positive") if getattr(data, n)]):

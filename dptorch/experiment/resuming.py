@@ -3,39 +3,30 @@
 import json
 from typing import Any
 
+import torch
+
 from dptorch import __version__
 from dptorch.errors import InputError
 from dptorch.experiment.checkpoints import Checkpoints
-from dptorch.experiment.config import Config, walk
-from dptorch.experiment.job import Job
+from dptorch.experiment.config import PATHS, Config, steering_settings, walk
+from dptorch.experiment.job import Job, own_code
 from dptorch.experiment.world import World
 
-# Files may move, and differ between hosts: their content is compared instead.
-_PATHS = {"out", "data.path", "data.test_path", "data.schema", "data.load_path", "topology.path", "topology.weights"}
-_HARMLESS = _PATHS | {
-    "resume",
-    "checkpoint_every",
-    "log_every",
-    "timeout",
-    "reference",
-    "algorithms",
-    "budgets",
-    "agents",
-}
-_STEERING = {"rounds", "device", "dptorch version", "algorithm.lr", "algorithm.rho", "algorithm.decay"}
-_STEERING |= {"algorithm.decay_after", "algorithm.lipschitz"}
+_FREE_WITHOUT_PRIVACY = {"rounds", "device", "dptorch version", "algorithm.lr", "algorithm.rho", "algorithm.decay"}
+_FREE_WITHOUT_PRIVACY |= {"algorithm.decay_after", "algorithm.lipschitz", "torch version", "digest of your own code"}
 
 
 def shared_settings(config: Config) -> dict[str, Any]:
     """What every rank must agree on. The seed stays off the wire, since it gives the noise away."""
-    settings = {name: value for name, _, value in walk(config) if name not in _PATHS | {"seed", "timeout"}}
+    settings = {name: value for name, _, value in walk(config) if name not in PATHS | {"seed", "timeout"}}
     return settings | {"seed": "set" if config.seed is not None else None, "dptorch version": __version__}
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
-    settings = {n: v for n, _, v in walk(job.config) if n not in _HARMLESS and not n.startswith(("limits.", "audit."))}
+    settings = steering_settings(job.config)
     settings |= {f"algorithm.{name}": value for name, value in job.chosen.items()}
     facts = {"agents": job.network.agents, "dptorch version": __version__, "guarantee": job.guarantee.kind}
+    facts |= {"torch version": torch.__version__, "digest of your own code": own_code(job.config)}
     return json.loads(json.dumps(job.facts | settings | facts))
 
 
@@ -51,7 +42,9 @@ def restore(job: Job, checkpoints: Checkpoints, world: World) -> dict[str, Any] 
         return None
     before, now = state["fingerprint"], fingerprint(job)
     private = before["guarantee"] != "none"
-    changed = [name for name in before if before[name] != now.get(name) and (private or name not in _STEERING)]
+    changed = [
+        name for name in before if before[name] != now.get(name) and (private or name not in _FREE_WITHOUT_PRIVACY)
+    ]
     if changed:
         differences = "; ".join(
             f"the {name} is not the same"

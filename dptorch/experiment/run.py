@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from dptorch.comm.network import require_same
+from dptorch.data.dataset import array_digest
 from dptorch.data.text import write_csv
 from dptorch.experiment.board import Board
 from dptorch.experiment.compose import compose, config_text, require_fitting_problem
 from dptorch.experiment.config import Config
 from dptorch.experiment.folder import claim_folder, locked, write_json, write_text
-from dptorch.experiment.job import Job, digest
+from dptorch.experiment.job import Job
 from dptorch.experiment.loop import Loop
 from dptorch.experiment.overrides import split_arguments
 from dptorch.experiment.resuming import shared_settings
@@ -56,7 +57,7 @@ def build_job(config: Config, world: World, canary: int | None = None) -> Job:
         require_same(world.share(shared_settings(config)))
         require_fitting_problem(config)
         if config.seed is not None:  # twelve bits show a mismatch, and say little about a long seed
-            require_same(world.share({"the seed's digest": digest(list(str(config.seed).encode()))[:3]}))
+            require_same(world.share({"the seed's digest": array_digest(config.seed)[:3]}))
         kind: Any
         if config.problem.family == "cloud":
             from dptorch.experiment.cloud_job import CloudJob as kind

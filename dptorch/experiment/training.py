@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _ADJACENCY = {
     "replace": "one record of one agent is replaced; the counts are public",
-    "add_remove": "one record of one agent is added or removed",
+    "add_remove": "one record of one agent is present, or its place is empty",
 }
 _NEURAL_STEP = 0.2
 
@@ -81,7 +81,7 @@ def _make_private(job: LearningJob) -> None:
     copied = ("epsilon", "delta", "clip", "noise", "adversary", "ratio", "adjacency")
     options: dict[str, Any] = {name: getattr(privacy, name) for name in copied}
     options["noise_multiplier"] = privacy.given_multiplier()
-    mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=config.seed, **options)
+    mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=job.noise_seed, **options)
     if "lr" in job.chosen:
         deviation = mechanism.deviation * mechanism.noise.average_deviation
         size = job.closure.size if isinstance(job.closure, LinearObjective) else 100
@@ -92,7 +92,9 @@ def _make_private(job: LearningJob) -> None:
         )
     assumptions = list(job.dataset.assumptions)
     if privacy.adjacency == "add_remove":
-        assumptions.append("the record counts, which set the scale and the sampling rate, are public constants")
+        assumptions.append(
+            "the counts are public constants, and every other record keeps its agent and its side of the split"
+        )
     if not type(optimizer).__module__.startswith("dptorch."):
         assumptions.append("your algorithm reads the data only through its closure's gradient")
     job.trusts_coordinator = mechanism.noise.description == "curator"

@@ -61,7 +61,7 @@ class ADMM(GraphADMM):
         rho: float = 0.1,
         *,
         inner_steps: int = 100,
-        tolerance: float = 1e-6,
+        tolerance: float = 1e-9,
         **options: Any,
     ) -> None:
         require_count(inner_steps=inner_steps)

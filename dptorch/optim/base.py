@@ -16,6 +16,8 @@ from dptorch.randomness import Stream
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 Setting = float | Tensor
 
+_NOT_REPLAYED = ("seed", "average_after")
+
 
 def _undecorated(method: Any) -> Any:
     """torch wraps these methods in a guard that imports its compiler, which takes seconds."""
@@ -199,7 +201,19 @@ class AgentOptimizer(Optimizer):
         state["state"] = {index: dict(memory) for index, memory in state["state"].items()}
         state["streams"] = {name: stream.state_dict() for name, stream in self.streams.items()}
         state["privacy"] = None if self.mechanism is None else self.mechanism.state_dict()
+        state["replay"] = None if self.mechanism is None else self.replay_conditions()
         return state
+
+    def replay_conditions(self) -> dict[str, Any]:
+        """What must not change before a private state is loaded: the settings, the graph and the records."""
+        settings = {name: value for name, value in vars(self).items() if isinstance(value, int | float | str)}
+        found = {
+            n: v if isinstance(v, str) else float(v)
+            for n, v in settings.items()
+            if n[0] != "_" and n not in _NOT_REPLAYED
+        }
+        found |= {"algorithm": type(self).__name__, "graph": self.network.graph_digest}
+        return found | ({} if self.private_objective is None else self.private_objective.replay_conditions())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if (state_dict["privacy"] is None) != (self.mechanism is None):
@@ -208,6 +222,12 @@ class AgentOptimizer(Optimizer):
                 "Set privacy up as in the saved run before loading its state."
             )
         if self.mechanism is not None:
+            now = self.replay_conditions()
+            if changed := [name for name, value in state_dict["replay"].items() if now.get(name) != value]:
+                raise InputError(
+                    f"The saved private run differs in: {', '.join(changed)}. Its noise would be replayed on other "
+                    "values, and would cancel. Restore that, or start a new run."
+                )
             self.mechanism.load_state_dict(state_dict["privacy"])
         _undecorated(Optimizer.load_state_dict)(self, state_dict)
         for name, stream in self.streams.items():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.network import Network
+from dptorch.data.dataset import array_digest
 from dptorch.errors import InputError, require_choice, require_positive
 from dptorch.optim.base import AgentOptimizer, Params
 from dptorch.privacy import trajectory
@@ -105,6 +106,9 @@ class Cloud(AgentOptimizer):
             least = noisy[noisy > 0].min()
             self._dual_steps *= (least / noisy.clamp(min=least)).square().to(network.device)
         return self.mechanism
+
+    def replay_conditions(self) -> dict[str, Any]:
+        return super().replay_conditions() | {"noise scales": array_digest(self.mechanism.scales)}
 
     @property
     def multipliers(self) -> Tensor | None:

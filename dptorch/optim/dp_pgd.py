@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.network import Network
+from dptorch.data.dataset import array_digest
 from dptorch.errors import InputError, require_choice, require_count, require_positive
 from dptorch.optim.base import AgentOptimizer, Params
 from dptorch.privacy.signals import BroadcastMechanism
@@ -70,6 +71,11 @@ class DPPGD(AgentOptimizer):
         norm = 1 if tight and type(self.sets) is ChargingSet and type(self.cost) is LoadFlattening else 2
         self.mechanism = BroadcastMechanism(epsilon, shifts, norm, self.network.agents, self.network.trials, self.seed)
         return self.mechanism
+
+    def replay_conditions(self) -> dict[str, Any]:
+        tensors = [value for part in (self.sets, self.cost) for value in getattr(part, "__dict__", {}).values()]
+        inputs = array_digest(*(value.cpu() for value in (self.weights, *tensors) if isinstance(value, Tensor)))
+        return super().replay_conditions() | {"sets or cost": inputs, "noise scale": float(self.mechanism.scale)}
 
     def update(self, x: Tensor, closure: Any) -> Tensor:
         network, memory, signal = self.network, self.memory, None

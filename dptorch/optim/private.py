@@ -30,7 +30,8 @@ def make_private(
     ``rounds`` calls of ``optimizer.step(objective)`` then spend at most (``epsilon``, ``delta``) for each
     record, and one more is refused. ``mechanism.ledger.epsilon(delta)`` is what has been spent. Give a
     ``noise_multiplier`` instead of ``epsilon`` to fix the noise. The start point and the optimizer's
-    settings must not depend on the data. Anyone who knows ``seed`` can remove the noise.
+    settings must not depend on the data. Anyone who knows ``seed``, or who sees two runs that share it,
+    can remove the noise.
     """
     if optimizer.refuses_privacy:
         raise InputError(f"This algorithm cannot take a privacy budget: {optimizer.refuses_privacy}.")

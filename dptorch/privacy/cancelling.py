@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dptorch.comm.network import Network
 from dptorch.data.sparse import SparseMatrix
-from dptorch.errors import require_choice, require_positive
+from dptorch.errors import InputError, require_choice
 from dptorch.privacy.exposure import choose_ratio, exposure
 from dptorch.randomness import Stream
 
@@ -46,8 +46,8 @@ class CancellingNoise:
         topology = network.topology
         topology.require_undirected("Cancelling noise")
         curious = adversary == "agent"
-        if ratio is not None:
-            require_positive(ratio=ratio)
+        if ratio is not None and not 0 < ratio <= 64:
+            raise InputError(f"ratio must lie in (0, 64], not {ratio}: beyond that, rounding could understate ε.")
         self.ratio = choose_ratio(topology, curious, gossip_steps) if ratio is None else ratio
         self.scale = math.sqrt(exposure(topology.adjacency, self.ratio, curious))
         self.adversary = ADVERSARIES[adversary]

@@ -10,7 +10,7 @@ from dptorch.comm.topology import Topology
 _EXACT_WORK = 3e9  # multiplications that the exact computation may take
 _EXACT_AGENTS = 1500
 _PATCH = 48  # agents in a neighbourhood, on graphs too large for it
-_ROUNDING = 1 + 1e-9
+_ROUNDING = 1 + 1e-6
 _RATIOS = np.geomspace(0.125, 32, 17)
 _UNMIXED_COST = 0.004  # of noise that gossip has yet to cancel, beside noise in the mean; fitted
 

@@ -1,6 +1,7 @@
 """The one place where records are sampled, gradients clipped, noise added and the ledger written."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dptorch.privacy.events import Gaussian
 from dptorch.privacy.gradients import GradientSource, clip_factors
 from dptorch.privacy.ledger import Ledger
 from dptorch.privacy.noise import IndependentNoise, Noise
+from dptorch.randomness import Stream, secret_torch_state
 
 
 class GaussianMechanism:
@@ -48,17 +50,23 @@ class GaussianMechanism:
         positions = torch.arange(int(np.max(counts)), device=network.device)
         self._present = positions < network.per_row(counts, torch.int64)
         self._sampler = network.stream("sampling", seed)
+        self._layers = Stream("layers", seed, range(network.rank, network.rank + 1), network.ranks)
         self._released = 0
 
-    def release(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
-        """One noisy gradient for each row. At most ``chunk`` records per row are held at a time."""
+    def release(self, gradients: GradientSource, chunk: int | None = None, randomised: bool = False) -> Tensor:
+        """One noisy gradient for each row. At most ``chunk`` records per row are held at a time.
+
+        ``randomised`` gradients may draw from torch's generator. Known draws would show who was sampled, and
+        fresh ones would alter a replayed message, so they come from a stream of this mechanism.
+        """
         if self.max_releases is not None and self._released >= self.max_releases:
             raise BudgetExceeded(
                 f"The privacy budget is spent: it covers {self.max_releases} releases. Calibrate for more rounds."
             )
         self._released += 1
         self.ledger.record(self.event)
-        total = self.clipped_sum(gradients, self._sample(), chunk)
+        with secret_torch_state(self._layers, self._present.device) if randomised else nullcontext():
+            total = self.clipped_sum(gradients, self._sample(), chunk)
         noise = self.noise.draw(total.shape[1]).to(total.device)
         return torch.add(total * self.scale, noise, alpha=self.deviation).to(total.dtype)
 
@@ -83,7 +91,7 @@ class GaussianMechanism:
 
     def state_dict(self) -> dict[str, Any]:
         """The ledger and the secret keys."""
-        parts = {"ledger": self.ledger, "noise": self.noise, "sampler": self._sampler}
+        parts = {"ledger": self.ledger, "noise": self.noise, "sampler": self._sampler, "layers": self._layers}
         return {"released": self._released, "calibration": self._calibration()} | {
             name: part.state_dict()  # type: ignore[attr-defined]
             for name, part in parts.items()
@@ -102,3 +110,4 @@ class GaussianMechanism:
         self.ledger.load_state_dict(state["ledger"])
         self.noise.load_state_dict(state["noise"])
         self._sampler.load_state_dict(state["sampler"])
+        self._layers.load_state_dict(state["layers"])

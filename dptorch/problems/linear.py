@@ -22,6 +22,8 @@ class LinearObjective(Objective):
     at zero: each output's coefficients in feature order, followed by its intercept.
     """
 
+    randomised = False
+
     def __init__(
         self,
         records: Records,
@@ -49,6 +51,9 @@ class LinearObjective(Objective):
         self.design = self._design(intercept)
         self._targets = self._checked_targets(records.targets.double())[:, None, None]
         self._is_quadratic = loss == "squared" and isinstance(self.design, DenseDesign) and self.width <= records.length
+
+    def replay_conditions(self) -> dict[str, Any]:
+        return super().replay_conditions() | {"loss": next(name for name in LOSSES if LOSSES[name] is self.loss)}
 
     def _design(self, intercept: bool) -> Design:
         features, blocks = self.records.features, len(self.records.targets)

@@ -62,6 +62,10 @@ class ModuleObjective(Objective):
 
     def require_separable(self) -> None:
         for name, layer in self.module.named_modules():
+            if getattr(layer, "max_norm", None) is not None:
+                raise InputError(
+                    f"Layer {name!r} rescales the weights that a record uses, which shows it. Drop max_norm."
+                )
             if isinstance(layer, _MIXES_RECORDS) or getattr(layer, "track_running_stats", False):
                 raise InputError(
                     f"Layer {name!r} ({type(layer).__name__}) mixes records, so clipping cannot bound one "
@@ -101,7 +105,13 @@ class ModuleObjective(Objective):
         return self._record_loss(functional_call(self.module, (weights, buffers), feature[None])[0], target)
 
     def _over_rows(self, function: Callable[..., Any], x: Tensor, index: Tensor | None) -> Any:
-        return _batched(function, (0, 0, 0, 0))(self._named(x), self._buffers, *self._select(index))
+        weights = self._named(x if self.mechanism is None else x.clone())
+        watched = [] if self.mechanism is None else [*weights.values(), *self.module.parameters()]
+        versions = [weight._version for weight in watched]
+        result = _batched(function, (0, 0, 0, 0))(weights, self._buffers, *self._select(index))
+        if versions != [weight._version for weight in watched]:
+            raise InputError("The module changed its own weights as it read a record, past the clipping. Remove that.")
+        return result
 
     def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
         losses = self._losses if self.mechanism is None else _batched(self._alone, (None, None, 0, 0))

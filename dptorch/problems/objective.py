@@ -24,6 +24,7 @@ class Objective:
     """
 
     chunk: int | None = None  # records per row whose gradients are held at a time
+    randomised = True  # the loss may draw from torch's generator, as dropout does
 
     def __init__(
         self, records: Records, weights: list[Tensor], l1: float, l2: float, batch_size: int | None, seed: int | None
@@ -59,6 +60,9 @@ class Objective:
     def require_separable(self) -> None:
         """Refuse if one record's loss can depend on another record."""
 
+    def replay_conditions(self) -> dict[str, Any]:
+        return {"records": self.records.digest}
+
     def present(self) -> Tensor:
         """(rows, length): True for a record, and False for padding."""
         return torch.arange(self.records.length, device=self.network.device) < self._counts
@@ -77,7 +81,7 @@ class Objective:
     def aggregate(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
         """Combine per-record gradients, or estimates of them, into each agent's gradient."""
         if self.mechanism is not None:
-            return self.mechanism.release(gradients, chunk)
+            return self.mechanism.release(gradients, chunk, self.randomised)
         index, weights = self._batch()
         if chunk is None or chunk >= weights.shape[1]:
             return gradients(index).weighted_sum(weights)

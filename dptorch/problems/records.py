@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.network import Network
+from dptorch.data.dataset import array_digest
 from dptorch.data.partition import even_owners
 from dptorch.errors import InputError
 
@@ -88,6 +90,11 @@ class Records:
     @property
     def length(self) -> int:
         return self.targets.shape[1]
+
+    @cached_property
+    def digest(self) -> str:
+        """Recognises these records. It is as secret as they are."""
+        return array_digest(self.features if sp.issparse(self.features) else self.features.cpu(), self.targets.cpu())
 
     def block_of_row(self) -> Tensor:
         """(rows, 1), to index blocks beside record positions."""
