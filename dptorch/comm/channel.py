@@ -43,8 +43,10 @@ class Channel:
         to_rank = network.rank_of(self._sent[1])
         peers = np.unique(to_rank)
         self._edges_to = {int(peer): self._tensor(np.flatnonzero(to_rank == peer)) for peer in peers}
-        self._agents_to = {peer: self.sender_rows[edges].unique() for peer, edges in self._edges_to.items()}
-        self._agents_to[network.rank] = self._tensor(np.arange(stop - first))
+        self._agents_to: dict[int, Any] = {
+            peer: self.sender_rows[edges].unique() for peer, edges in self._edges_to.items()
+        }
+        self._agents_to[network.rank] = slice(None)
         self._edges_from = _counts(network.rank_of(self.senders[self.incoming]))
         self._agents_from = _counts(network.rank_of(heard))
 
@@ -72,7 +74,7 @@ class Channel:
         sent = [self.network.announce(name, *self._sent, v, self._edge_rows) for name, v in values.items()]
         return self._route(sent, self._edges_to, self._edges_from) if sent else []
 
-    def _route(self, sent: list[Tensor], rows_to: dict[int, Tensor], rows_from: dict[int, int]) -> list[Tensor]:
+    def _route(self, sent: list[Tensor], rows_to: dict[int, Any], rows_from: dict[int, int]) -> list[Tensor]:
         network = self.network
         if network.ranks == 1:
             return sent

@@ -44,6 +44,11 @@ def draw_comparison(path: Path, results: Mapping[str, Any]) -> None:
     if not budgets.lines:
         budgets.text(0.5, 0.5, "no run has a privacy budget", ha="center", transform=budgets.transAxes)
     finish(errors, "round", metric, yscale=_scale(metric))
+    if budgets.lines and _scale(metric) == "log":  # an exact solver would flatten the private runs' curves
+        curves = [result.history[f"metrics/{metric}"][1] for result in results.values()]
+        noisy = [r.summary["metrics"][metric] for r in results.values() if r.summary["privacy"]["guarantee"] != "none"]
+        floor = min(noisy) / 30
+        errors.set_ylim(max(errors.get_ylim()[0], floor), 1.5 * max(map(max, curves)))
     finish(budgets, "round", "ε spent")
     figure.savefig(path)
 

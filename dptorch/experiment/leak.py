@@ -31,7 +31,8 @@ _DEFAULTS = {"agents": "6", "rounds": "2000", "seed": "0", "problem.l2": "0.4"}
 _CERTIFIED_ROUNDS = "2"  # the fewest that the attacks need, and so the least noise that the budget allows
 _LESSONS = (
     "The baselines give away a gradient, and so a record, in their first messages.",
-    "PDG defeats those attacks. It still leaks the gradient's direction, and the gradient at the optimum.",
+    "PDG hides the scale, so those attacks miss. It still leaks the direction, which is enough for a picture, "
+    "and the gradient at the optimum.",
     "Only a certified run bounds every attack, these and any other.",
 )
 
@@ -87,8 +88,10 @@ class _Scene(Job):
         for victim in set(range(self.network.agents)) - set(self.config.curious):
             if (recovered := ATTACKS[name](self.view, self.public, victim)) is not None:
                 x = self.points[recovered.round]
-                true = (self.truth.gradient(x) + self.truth.l2 * x)[victim]
-                found[victim] = (recovered.gradient, true, self.start[victim] if recovered.round <= 2 else x.mean(0))
+                guess, true, public = recovered.gradient, self.truth.gradient(x)[victim], self.truth.l2 * x[victim]
+                # The regulariser holds no secret, so it earns no credit; but a bare direction cannot shed it.
+                pair = (guess, true + public) if name == "direction" else (guess - public, true)
+                found[victim] = *pair, x[victim]
         return found
 
 

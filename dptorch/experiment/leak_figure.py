@@ -24,7 +24,7 @@ def draw_leaks(leaks: Sequence[Any], pictures: np.ndarray, places: np.ndarray) -
         for leak in own:
             axes = row[1 + attacks.index(leak.attack)]
             axes.imshow(leak.picture, cmap="gray_r")
-            axes.set_xlabel(f"error {leak.relative_error:.1g}, cos {leak.cosine:.2f}", fontsize=8)
+            axes.set_xlabel(f"error {leak.relative_error:.2g}, cos {leak.cosine:.2f}", fontsize=8)
         best = min(own, key=lambda leak: leak.relative_error)
         row[-1].scatter(*places.T, s=60, facecolors="none", edgecolors="C0")
         row[-1].scatter(*best.positions.clip(-1.45, 1.45).T, s=25, marker="x", color="C3")

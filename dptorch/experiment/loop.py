@@ -57,11 +57,13 @@ class Loop:
             self._mark = self._saved_at = time.perf_counter()
             for round_ in range(optimizer.round + 1, job.rounds + 1):
                 optimizer.step(job.closure)
-                if not torch.linalg.vector_norm(optimizer.flat()).item() < _DIVERGED_NORM:
+                logs = round_ % self._stride == 0 or round_ in (1, job.rounds)
+                checks = logs or round_ < 1000 or round_ % 8 == 0  # a check costs a tenth of a small round
+                if checks and not torch.linalg.vector_norm(optimizer.flat()).item() < _DIVERGED_NORM:
                     self._diverged("the iterates are no longer finite or of any sensible size")
-                if round_ % self._stride == 0 or round_ in (1, job.rounds):
+                if logs:
                     self._log(board)
-                if round_ % 16 == 0 or round_ % self._stride == 0:
+                if checks:
                     advance(round_)
                 stop, due = self._decide(round_)
                 if stop or (round_ % every == 0 if every else due) or round_ == job.rounds:

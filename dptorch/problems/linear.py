@@ -13,6 +13,8 @@ from dptorch.problems.losses import LOSSES
 from dptorch.problems.objective import Objective
 from dptorch.problems.records import Records
 
+_SLAB_VALUES = 1 << 18
+
 
 class LinearObjective(Objective):
     """scikit-learn's objective: mean loss + l1‖w‖₁ + (l2/2)‖w‖², with the intercept unpenalised.
@@ -125,8 +127,24 @@ class LinearObjective(Objective):
         if self._is_quadratic:
             gram, linear, _ = self._quadratic
             return torch.baddbmm(linear, x.reshape(len(gram), -1, self.width), gram, beta=-1).view(x.shape)
-        slopes = self.loss.slope(self._margins(design, x), self._targets)  # padding has zero features
-        return design.combine(slopes.view(design.blocks, -1, design.length)).view(x.shape).mul_(self.scale)
+        if len(self._slabs) == 1:
+            return self._gradient_sum(design, x, self._targets).mul_(self.scale)
+        points = x.split(self._slabs[0][0].blocks * (len(x) // design.blocks))
+        sums = [self._gradient_sum(slab, at, y) for (slab, y), at in zip(self._slabs, points, strict=True)]
+        return torch.cat(sums).mul_(self.scale)
+
+    def _gradient_sum(self, design: Design, x: Tensor, targets: Tensor) -> Tensor:
+        slopes = self.loss.slope(self._margins(design, x), targets)  # padding has zero features
+        return design.combine(slopes.view(design.blocks, -1, design.length)).view(x.shape)
+
+    @cached_property
+    def _slabs(self) -> list[tuple[Design, Tensor]]:
+        """Runs of blocks small enough to stay in the cache between a gradient's two passes over them."""
+        design = self.design
+        if not (isinstance(design, DenseDesign) and design.features.is_cpu):
+            return [(design, self._targets)]
+        blocks = max(_SLAB_VALUES // (design.length * design.width), 1) * torch.get_num_threads()
+        return list(zip(map(DenseDesign, design.features.split(blocks)), self._targets.split(blocks), strict=True))
 
     def curvature(self) -> float:
         """About the largest Lipschitz constant of a local ∇f_k. It reads the raw data, with no privacy."""
