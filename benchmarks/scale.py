@@ -1,7 +1,6 @@
 """Growth with the number of agents, and with the number of processes."""
 
 import json
-import math
 import os
 import subprocess
 import sys
@@ -29,10 +28,9 @@ def many_agents() -> Iterator[Row]:
 
 
 def two_processes() -> Iterator[Row]:
-    runs = [[measure("tracking", 20_000, processes) for processes in (1, 2)] for _ in range(2)]
-    assert math.isclose(runs[0][0]["first"], runs[0][1]["first"], abs_tol=1e-10)
-    one, two = (min(run["round"] for run in column) for column in zip(*runs, strict=True))
-    yield faster("Aug-DGM, 20,000 agents on 2 processes, a round", "1 process", two, one, 1.6)
+    times = measure("processes", 20_000, processes=2)
+    beside = f"1 process (two halves that never talk: {times['one'] / times['halves']:.2f}×)"
+    yield faster("Aug-DGM, 20,000 agents on 2 processes, a round", beside, times["two"], times["one"], 1.6)
 
 
 def many_vehicles() -> Iterator[Row]:

@@ -3,14 +3,16 @@
 import json
 import os
 import resource
+import statistics
 import sys
 import time
+from functools import partial
 
 import networkx as nx
 import torch
 
 import dptorch as dp
-from benchmarks.common import best_times, logistic_data, logistic_job, ring, train
+from benchmarks.common import best_times, logistic_data, logistic_job, ring, seconds, train
 
 
 def peak_bytes() -> int:
@@ -24,13 +26,27 @@ def tracking(agents: int) -> dict[str, float]:
     train(*logistic_job(ring(3), logistic_data(3)), 2)
     idle, data = peak_bytes(), logistic_data(agents)
     start = time.perf_counter()
-    network = (dp.DistributedNetwork if "RANK" in os.environ else dp.Network)(nx.cycle_graph(agents))
-    job = logistic_job(network, data)
+    job = logistic_job(ring(agents), data)
     train(*job, 1)
     set_up, rounds = time.perf_counter() - start, max(1_000_000 // agents, 10)
     (best,) = best_times(lambda: train(*job, rounds), repeats=5)
     memory = (peak_bytes() - idle) / sum(side.nbytes for side in data)
-    return {"round": best / rounds, "set_up": set_up, "memory": memory, "first": float(job[0].solution[0, 0])}
+    return {"round": best / rounds, "set_up": set_up, "memory": memory}
+
+
+def processes(agents: int) -> dict[str, float]:
+    """In turn: the job on both ranks, on rank 0 alone, and as two halves that never talk."""
+    network, data = dp.DistributedNetwork(nx.cycle_graph(agents)), logistic_data(agents)
+    jobs = {"two": logistic_job(network, data), "one": logistic_job(ring(agents), data)}
+    jobs["halves"] = logistic_job(ring(agents // 2), logistic_data(agents // 2))
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(15):
+        for name, job in jobs.items():
+            rounds = 0 if name == "one" and network.rank else 20
+            times[name].append(max(network.share(seconds(partial(train, *job, rounds)))) / 20)
+    if network.rank == 0:
+        torch.testing.assert_close(jobs["two"][0].solution, jobs["one"][0].solution[: network.rows], atol=1e-10, rtol=0)
+    return {name: statistics.median(values) for name, values in times.items()}
 
 
 def charging(vehicles: int) -> dict[str, float]:
@@ -43,6 +59,6 @@ def charging(vehicles: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    figures = {"tracking": tracking, "charging": charging}[sys.argv[1]](int(sys.argv[2]))
+    figures = {"tracking": tracking, "processes": processes, "charging": charging}[sys.argv[1]](int(sys.argv[2]))
     if os.environ.get("RANK", "0") == "0":
         print(json.dumps(figures))
