@@ -139,6 +139,11 @@ def test_bad_tables_are_refused_with_the_place(refused, work, content, more, wor
     assert not (work / "runs").exists()
 
 
+def test_a_stray_byte_in_utf8_is_named(refused, work):
+    (work / "t.csv").write_bytes(("a,b\n" + "Zürich,1\n" * 5).encode() + "Zürich,2".encode("cp1252"))
+    assert "except in row 7" in refused("run data.path=t.csv")
+
+
 def test_an_oversized_archive_is_refused(refused, work):
     (work / "t.gz").write_bytes(gzip.compress(b"1,2\n" * 10**7))
     assert "limits.bytes" in refused("run data.path=t.gz limits.bytes=1000000")

@@ -27,7 +27,7 @@ def text_column(cells: Any) -> Any:
     """Trimmed, in composed Unicode form, and null where the cell is missing."""
     column = pc.utf8_trim(pa.array(cells, pa.string()), " \t\n\u00a0\u200b\ufeff")
     if not pc.all(pc.string_is_ascii(column)).as_py():
-        column = pa.array([c and normalize("NFC", c) for c in column.to_pylist()], pa.string())
+        column = pa.array([c and normalize("NFC", c).replace("\u00a0", " ") for c in column.to_pylist()], pa.string())
     return pc.if_else(pc.is_in(pc.ascii_lower(column), pa.array(MISSING)), None, column)
 
 

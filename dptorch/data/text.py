@@ -78,8 +78,14 @@ def _detect(content: bytes, path: str | Path) -> str:
     try:
         content.decode()
         return "utf-8"
-    except UnicodeError:
-        pass
+    except UnicodeDecodeError as error:
+        lenient = content.decode(errors="replace")
+        broken = lenient.count("\ufffd")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * broken:  # mostly valid accents
+            raise InputError(
+                f"{path} is UTF-8, except in row {content.count(10, 0, error.start) + 1}, which has a byte of another "
+                "encoding. Correct that row, or set data.encoding."
+            ) from None
     foreign = re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", b"\n".join(_foreign_lines(content)))
     # Accents scattered among Latin letters read as Western: a detector cannot tell those pages apart.
     if not any(re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", word) for word in foreign):

@@ -19,11 +19,12 @@ from dptorch.problems.linear import LinearObjective
 if TYPE_CHECKING:
     from dptorch.experiment.learning import LearningJob
 
+_NEURAL_SIZE = 400  # a network tolerates noise as a linear model of about this size would
 _ADJACENCY = {
     "replace": "one record of one agent is replaced; the counts are public",
     "add_remove": "one record of one agent is present, or its place is empty",
 }
-_NEURAL_STEP = 0.2
+_NEURAL_STEP, _CLIPPED_NEURAL_STEP = 0.2, 0.6
 
 
 def set_up_training(job: LearningJob) -> None:
@@ -31,7 +32,8 @@ def set_up_training(job: LearningJob) -> None:
     private = config.privacy.has_budget and name != "dzoa"
     curvature = _curvature(job)
     if curvature is None:
-        defaults = {"lr": _NEURAL_STEP * min(2.5 * steps.stable_step(config.algorithm, job.topology), 1), "rho": 0.1}
+        share = min(2.5 * steps.stable_step(config.algorithm, job.topology), 1)
+        defaults = {"lr": steps.rounded((_CLIPPED_NEURAL_STEP if private else _NEURAL_STEP) * share), "rho": 0.1}
     else:
         step = steps.stable_step(config.algorithm, job.topology) / curvature
         defaults = {"lr": steps.rounded(step), "rho": steps.rounded(steps.penalty(curvature, job.topology))}
@@ -84,7 +86,7 @@ def _make_private(job: LearningJob) -> None:
     mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=job.noise_seed, **options)
     if "lr" in job.chosen:
         deviation = mechanism.deviation * mechanism.noise.average_deviation
-        size = job.closure.size if isinstance(job.closure, LinearObjective) else 100
+        size = job.closure.size if isinstance(job.closure, LinearObjective) else _NEURAL_SIZE
         step = min(job.chosen["lr"], steps.noisy_step(deviation, size, mechanism.max_releases or 1))
         falling = config.algorithm.name == "dp_admm"  # as 1/√k
         job.chosen["lr"] = optimizer.param_groups[0]["lr"] = steps.rounded(
