@@ -14,7 +14,7 @@ from dptorch.errors import InputError, RunError
 from dptorch.experiment.folder import atomically
 from dptorch.experiment.world import World
 
-FORMAT = 1
+FORMAT = 1  # also raise it when an update rule changes: a private run must replay the same messages
 _KEPT = 3
 
 

@@ -62,9 +62,10 @@ class Job:
         """Runs that share a seed but not their settings get unrelated noise, or subtraction would remove it."""
         if self.config.seed is None:
             return None
-        settings = {n: v for n, v in steering_settings(self.config).items() if n not in _READING and v is not None}
+        defaults = steering_settings(Config())  # left out, so that a new key changes no seeded result
+        settings = {n: v for n, v in steering_settings(self.config).items() if n not in _READING and v != defaults[n]}
         return int(
-            hashlib.sha256(repr([settings, self.network.agents, self.network.graph_digest]).encode()).hexdigest(), 16
+            hashlib.sha256(repr([sorted(settings.items()), self.network.agents, self.network.graph_digest]).encode()).hexdigest(), 16
         )
 
     def prepare(self) -> None:

@@ -12,7 +12,7 @@ from dptorch.experiment.config import PATHS, Config, steering_settings, walk
 from dptorch.experiment.job import Job, own_code
 from dptorch.experiment.world import World
 
-_FREE_WITHOUT_PRIVACY = {"rounds", "device", "dptorch version", "algorithm.lr", "algorithm.rho", "algorithm.decay"}
+_FREE_WITHOUT_PRIVACY = {"rounds", "device", "algorithm.lr", "algorithm.rho", "algorithm.decay"}
 _FREE_WITHOUT_PRIVACY |= {"algorithm.decay_after", "algorithm.lipschitz", "torch version", "digest of your own code"}
 
 
@@ -25,7 +25,7 @@ def shared_settings(config: Config) -> dict[str, Any]:
 def fingerprint(job: Job) -> dict[str, Any]:
     settings = steering_settings(job.config)
     settings |= {f"algorithm.{name}": value for name, value in job.chosen.items()}
-    facts = {"agents": job.network.agents, "dptorch version": __version__, "guarantee": job.guarantee.kind}
+    facts = {"agents": job.network.agents, "guarantee": job.guarantee.kind}
     facts |= {"torch version": torch.__version__, "digest of your own code": own_code(job.config)}
     return json.loads(json.dumps(job.facts | settings | facts))
 
