@@ -118,7 +118,8 @@ def test_unseeded_runs_differ_and_keep_their_keys_in_the_checkpoints(run):
 
 
 def test_runs_that_share_a_seed_but_not_a_budget_have_unrelated_noise(run):
-    line = "algorithm=dgd agents=1 data.features=300 rounds=1 seed=1 problem.l1=0 reference=false privacy.epsilon"
+    np.savetxt("table.csv", np.random.default_rng(0).normal(size=(20, 300)))
+    line = "algorithm=dgd agents=1 data.path=table.csv rounds=1 seed=1 problem.l1=0 reference=false privacy.epsilon"
     first, second = (solution(run(f"{line}={epsilon}")["out"]) for epsilon in (0.1, 0.2))
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.3
 

@@ -6,3 +6,6 @@ defaults:
 
 rounds: 100000
 privacy: {round_epsilon: 0.6931471805599453, delta: 0.01, distribution: laplace}  # ln 2
+tuned:
+  - when: {algorithm.variant: tight}
+    set: {algorithm.average: 0.3}

@@ -65,7 +65,10 @@ class Job:
         defaults = steering_settings(Config())  # left out, so that a new key changes no seeded result
         settings = {n: v for n, v in steering_settings(self.config).items() if n not in _READING and v != defaults[n]}
         return int(
-            hashlib.sha256(repr([sorted(settings.items()), self.network.agents, self.network.graph_digest]).encode()).hexdigest(), 16
+            hashlib.sha256(
+                repr([sorted(settings.items()), self.network.agents, self.network.graph_digest]).encode()
+            ).hexdigest(),
+            16,
         )
 
     def prepare(self) -> None:

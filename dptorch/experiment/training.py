@@ -83,7 +83,9 @@ def _make_private(job: LearningJob) -> None:
     copied = ("epsilon", "delta", "clip", "noise", "adversary", "ratio", "adjacency")
     options: dict[str, Any] = {name: getattr(privacy, name) for name in copied}
     options["noise_multiplier"] = privacy.given_multiplier()
-    mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=job.noise_seed, **options)
+    # Public data has nothing to give away, and common noise makes comparisons on it sharper.
+    seed = job.noise_seed if config.data.path or config.data._target_ else config.seed
+    mechanism = make_private(optimizer, job.closure, rounds=job.rounds, seed=seed, **options)
     if "lr" in job.chosen:
         deviation = mechanism.deviation * mechanism.noise.average_deviation
         size = job.closure.size if isinstance(job.closure, LinearObjective) else _NEURAL_SIZE

@@ -80,16 +80,20 @@ def _diagonals(links: Tensor, ratio: float, curious: bool, victims: int) -> Tens
 def choose_ratio(topology: Topology, curious: bool, gossip_steps: int = 1) -> float:
     """The r that minimises a model of the error, from the graph alone.
 
-    A larger r lowers the noise in the mean, s²/n, and raises the noise that gossip must cancel, s²r²d.
+    A larger r lowers the noise in the mean, s²/n, and raises an agent's own, s²(1 + r²d), until
+    gossip cancels it.
     """
     size = topology.agents
     gap = np.nan_to_num(topology.spectral_gap, nan=0.0)
     left = max(1 - gap, -topology.lowest_eigenvalue, 0.0) ** (2 * (gossip_steps - 1))
-    unmixed = _UNMIXED_COST * left * topology.degrees.mean()
+    unmixed = _UNMIXED_COST * left
     sample = np.unique([*np.linspace(0, size - 1, 12, dtype=int), topology.degrees.argmin()])
+    degree = topology.degrees.mean()
     costs: list[float] = []
     for ratio in _RATIOS:
-        costs.append(exposure(topology.adjacency, ratio, curious, sample) * (1 / size + unmixed * ratio**2))
+        costs.append(
+            exposure(topology.adjacency, ratio, curious, sample) * (1 / size + unmixed * (1 + ratio**2 * degree))
+        )
         if costs[-1] > 1.2 * min(costs):
             break
     return float(_RATIOS[int(np.argmin(costs))])
