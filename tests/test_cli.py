@@ -85,6 +85,11 @@ def test_divergence_stops_the_run_and_keeps_its_logs(work, capsys):
     assert 0 < len(curve(work / "wild", "metrics/objective")) < 20 and not (work / "wild/summary.json").exists()
 
 
+def test_a_key_with_no_effect_gets_a_warning(run, capsys):
+    run("algorithm=dgd rounds=1 privacy.noise=cancelling")
+    assert "privacy.noise has no effect" in capsys.readouterr().out
+
+
 def test_a_folder_is_never_overwritten(run, refused):
     run("rounds=2 out=taken")
     assert "resume=true" in refused("run rounds=2 out=taken")

@@ -138,3 +138,16 @@ def test_private_dropout_follows_the_mechanisms_key_and_not_torchs_seed():
         return objective.gradient(objective.point())
 
     assert torch.equal(gradient(1, 1), gradient(1, 2)) and (gradient(1, 1) - gradient(2, 1)).norm() > 0.05
+
+
+def test_class_weights_multiply_a_records_loss():
+    module, (features, targets) = mlp((1, 16, 16), 3), images()
+    loss = nn.CrossEntropyLoss(torch.tensor([1.0, 5.0, 50.0]))
+    objective = dp.ModuleObjective(dp.Records.split(dp.Network(1), features, targets), module, loss)
+    expected = cross_entropy(module(features), targets, loss.weight, reduction="none").mean()
+    torch.testing.assert_close(objective.values(objective.point()[None])[0, 0], expected)
+
+
+def test_admm_trains_a_float32_network(run):
+    summary = run("problem=mlp data=digits algorithm=admm rounds=5 algorithm.inner_steps=20")
+    assert summary["metrics"]["test_accuracy"] > 0.8

@@ -54,7 +54,10 @@ def test_a_curious_agent_sees_only_its_own_links():
     assert (meter.messages, meter.bytes) == (10, 40)
 
 
-@pytest.mark.parametrize("write", [nx.write_gml, nx.write_graphml, nx.write_edgelist])
+@pytest.mark.parametrize(
+    "write",
+    [nx.write_gml, nx.write_graphml, nx.write_edgelist, lambda graph, path: np.savetxt(path, nx.to_numpy_array(graph))],
+)
 def test_graph_files(tmp_path, write):
     write(nx.petersen_graph(), tmp_path / "graph")
     assert nx.is_isomorphic(read_graph(tmp_path / "graph"), nx.petersen_graph())

@@ -228,3 +228,16 @@ def test_with_a_schema_no_record_of_a_private_run_sways_the_reading(run, refused
     with open("t.csv", "ab") as file:
         file.write("\ngood;Zürich;1;1".encode("cp1252"))
     assert "data.encoding" in refused(f"run {line}")
+
+
+def test_the_default_target_is_last_even_beside_numbered_columns():
+    table = parse_table(text(names=["0", "1", "2", "label"]).encode(), "t", ReadOptions(), Limits())
+    assert tabular_dataset([table], Plan("regression")).schema.target.name == "label"
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["algorithm=dgd privacy.epsilon=8", "algorithm=dp_dzoa problem=absolute", "problem=mlp problem.loss=mse_loss"],
+)
+def test_defaults_learn_a_target_that_is_far_from_unit_scale(run, line):
+    assert run(f"data=diabetes seed=0 {line}")["metrics"]["test_mse"] < 4300  # the target's variance is 5,900

@@ -96,7 +96,8 @@ def _link_settings(arguments: list[str]) -> tuple[float, str]:
 
 
 def _execute(command: str, settings: dict[str, str], world: World, config_dir: str | None, multirun: bool) -> int:
-    from dptorch.experiment.compose import compose
+    from dptorch.experiment.compose import compose, idle_keys
+    from dptorch.experiment.terminal import say
 
     if command == "compare" or multirun:
         from dptorch.experiment.compare import compare, sweep
@@ -115,6 +116,7 @@ def _execute(command: str, settings: dict[str, str], world: World, config_dir: s
 
         if "algorithms" in settings or "budgets" in settings:
             raise InputError("algorithms and budgets are for dptorch compare. For one run, give algorithm=NAME.")
+        say(*(f"Warning: {name} has no effect on this run." for name in idle_keys(config, settings)))
         run_config(config, world)
     elif command == "budget":
         from dptorch.experiment.budget import run_budget

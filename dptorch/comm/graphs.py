@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
+import numpy as np
 
 from dptorch.data.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.text import decode, read_bytes
@@ -62,7 +63,7 @@ def named_graph(
 
 
 def read_graph(path: str | Path, directed: bool = False, limits: Limits = DEFAULT_LIMITS) -> nx.Graph:
-    """Read GML, GraphML or an edge list. Whole-number nodes are sorted; others keep the file's order."""
+    """GML, GraphML, an edge list or an adjacency matrix. Whole-number nodes are sorted; others keep their order."""
     content = read_bytes(path, limits, key="topology.path")
     text, _ = decode(content, path)
     try:
@@ -84,7 +85,21 @@ def read_graph(path: str | Path, directed: bool = False, limits: Limits = DEFAUL
     return simple
 
 
+def _adjacency_matrix(text: str) -> np.ndarray | None:
+    """A square table of numbers that is symmetric or has a zero diagonal. Row i marks those who send to i."""
+    lines = text.strip().splitlines()
+    if len(lines) < 3 or len(re.split(r"[,;\s]+", lines[0].strip())) != len(lines):
+        return None
+    try:
+        matrix = np.array([re.split(r"[,;\s]+", line.strip()) for line in lines], dtype=float)
+    except ValueError:
+        return None
+    return matrix if (matrix == matrix.T).all() or not matrix.diagonal().any() else None
+
+
 def _edge_list(text: str, path: str | Path, directed: bool) -> nx.Graph:
+    if (matrix := _adjacency_matrix(text)) is not None:
+        return nx.from_numpy_array(matrix.T, create_using=nx.Graph if (matrix == matrix.T).all() else nx.DiGraph)
     graph = nx.DiGraph() if directed else nx.Graph()
     for number, line in enumerate(text.splitlines(), 1):
         line = line.split("#")[0].strip()

@@ -36,6 +36,8 @@ class Network:
     def __init__(
         self, topology: Topology | nx.Graph | int, trials: int = 1, device: str | torch.device = "cpu"
     ) -> None:
+        if not isinstance(topology, Topology | nx.Graph | int | np.integer):
+            raise InputError("Network takes a networkx graph or a number. For a matrix, use nx.from_numpy_array.")
         self._topology = Topology(topology) if isinstance(topology, nx.Graph) else topology
         self.agents = self._topology.agents if isinstance(self._topology, Topology) else int(self._topology)
         require_count(agents=self.agents, trials=trials)

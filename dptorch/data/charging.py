@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 
 import numpy as np
+import pyarrow.compute as pc
 
 from dptorch.data.numbers import read_numbers
-from dptorch.data.table import Table
+from dptorch.data.table import Table, fold
 from dptorch.data.times import NO_DATE, hour_of_day, read_times
 from dptorch.errors import InputError, listed
 
@@ -57,6 +58,10 @@ def read_fleet(
     """
     keys = ("data.arrival", "data.departure", "data.energy")
     arrival, departure, energy = (table.find(name, key) for name, key in zip(names, keys, strict=True))
+    notes, timed = list(table.notes), pc.and_(table.columns[arrival].is_valid(), table.columns[departure].is_valid())
+    if infeasible != "error" and 0 < (complete := timed.to_numpy(zero_copy_only=False)).sum() < len(table):
+        notes.append(f"{table.source}: skipped the rows that lack a time: {listed(table.lines[~complete])}")
+        table = table.take(np.flatnonzero(complete))
     arrivals, departures = read_times(table, [arrival, departure], zone, day_first)
     needed, width = read_numbers(table, energy), 24 / slots
     stays = np.array([_hours_between(table, *visit) for visit in enumerate(zip(arrivals, departures, strict=True))])
@@ -79,7 +84,7 @@ def read_fleet(
         raise InputError(f"No vehicle in {table.source} can be served. Check the columns and problem.rate.")
     starts = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(0, 1440, 1440 // slots)]
     totals = np.minimum(needed[kept] / width, limits[kept].sum(1))
-    fleet = Fleet(limits[kept], totals, np.ones(kept.sum()), table.lines[kept], starts, list(table.notes))
+    fleet = Fleet(limits[kept], totals, np.ones(kept.sum()), table.lines[kept], starts, notes)
     for verb, rows in (("skipped", ~kept), ("capped the energy of", kept & short), ("cut to 24 h", stays > 24)):
         if rows.any():
             fleet.notes.append(f"{table.source}: {verb} {rows.sum():,} rows: {listed(table.lines[rows])}")
@@ -109,10 +114,20 @@ def read_base_load(table: Table, name: str | None, slots: int, zone: tzinfo | No
         raise InputError(f"{table.where(int(np.isnan(values).argmax()), column)}: the load is missing. Fill it in.")
     if column and ":" in str(table.columns[0][0].as_py()):
         minutes = np.array([round(60 * hour_of_day(t)) for t in read_times(table, [0], zone, False)[0]])
+    elif column and fold(table.names[0]) in ("hour", "hours", "hour of day", "h", "time"):
+        minutes = np.nan_to_num(read_numbers(table, 0) * 60).round().astype(int) % 1440
     elif len(values) in (24, 48, 96, 144, 288, 1440, slots):
         minutes = np.arange(len(values)) * 1440 // len(values)
+        table.notes.append(f"{table.source}: with no times, its rows are taken as one day from midnight")
     else:
         raise InputError(f"{table.source} has {len(values)} rows and no times. Put the times in its first column.")
     times, position = np.unique(minutes, return_inverse=True)
+    gaps = np.diff(times, append=times[0] + 1440)
+    if gaps.max() > max(2 * np.median(gaps), 120):
+        start = times[gaps.argmax()]
+        raise InputError(
+            f"{table.source} has no load for {gaps.max() / 60:g} hours after {start // 60}:{start % 60:02}. "
+            "Cover the whole day."
+        )
     means = np.bincount(position, values) / np.bincount(position)
     return means[np.searchsorted(times, np.arange(1440), side="right") - 1].reshape(slots, -1).mean(1)

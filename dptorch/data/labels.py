@@ -12,7 +12,9 @@ from dptorch.data.table import Table
 from dptorch.errors import InputError, listed
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?", re.I)
-_NEGATIVE = re.compile(r"no?|f(alse)?|neg(ative)?|absent|benign|healthy|normal|control|nein|non|falsch|faux")
+_NEGATIVE = re.compile(
+    r"no?|no[nt]?[ _-].+|f(alse)?|neg(ative)?|absent|benign|healthy|normal|control|nein|non|falsch|faux"
+)
 
 
 def canonical(cell: object) -> str:
@@ -60,7 +62,9 @@ def infer_target(name: str, cells: Sequence[str], task: str, positive: Sequence[
 
 def encode_target(table: Table, column: int, target: Target, mark: str | None = None) -> np.ndarray:
     if not target.classes:
-        return read_numbers(table, column, "Correct it, or for labels use problem=logistic.", mark)
+        return read_numbers(
+            table, column, "Correct it; for labels use problem=logistic, or for a header data.header=true.", mark
+        )
     codes = {_key(label): code for code, label in enumerate(target.classes)}
     if target.positive:
         codes = dict.fromkeys(codes, 0) | dict.fromkeys(map(_key, target.positive), 1)

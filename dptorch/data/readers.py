@@ -36,6 +36,8 @@ def parse_table(content: bytes, source: str, options: ReadOptions, limits: Limit
         form, table = "Parquet", _parquet(content, source, limits)
     elif content.startswith(b"PK\x03\x04"):
         form, table = _workbook(content, source, options, limits)
+    elif re.match(rb'\x93NUMPY|\s*(\[\s*)?\{\s*"', content):
+        raise InputError(f"{source} is a NumPy or JSON file. Save it as CSV, or load it with data._target_.")
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     else:

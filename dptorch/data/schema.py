@@ -43,14 +43,18 @@ class Column:
 class Target:
     """``classes`` are the labels in the order of their codes, and are empty for a number.
 
-    ``positive`` lists the labels coded 1 when several labels share the two codes.
+    ``positive`` lists the labels coded 1 when several labels share the two codes. A number's ``center`` and
+    ``scale`` only guide the default start and step: the target itself is never rescaled.
     """
 
     name: str
     classes: list[str] = field(default_factory=list)
     positive: list[str] = field(default_factory=list)
+    center: float = 0.0
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
+        Column(self.name, center=self.center, scale=self.scale)  # the same checks
         self.classes, self.positive = _texts(self.classes, "classes"), _texts(self.positive, "positive")
 
     @property

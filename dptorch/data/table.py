@@ -60,10 +60,11 @@ class Table:
 
     def find(self, name: str | int, key: str) -> int:
         """A column by name, in any letter case, or by position from 0 (negative counts from the end)."""
-        name = str(name)
+        if isinstance(name, int):
+            return name % len(self.names)
         if name in self.names:
             return self.names.index(name)
-        matches = [i for i, other in enumerate(self.names) if fold(other) == fold(name)]
+        matches = [i for i, other in enumerate(self.names) if fold(other) == fold(name) and name[:1] != "-"]
         if len(matches) == 1:
             return matches[0]
         if matches:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from dptorch.data.dataset import Dataset, hold_out, stack
-from dptorch.data.encoding import aligned, encode_features, infer_column, locate
+from dptorch.data.encoding import aligned, encode_features, infer_column, locate, number_column
 from dptorch.data.labels import distinct, encode_target, in_order, infer_target
 from dptorch.data.libsvm import SparseTable, encode_sparse, infer_sparse_columns, is_libsvm, parse_libsvm
 from dptorch.data.limits import Limits
@@ -119,7 +119,7 @@ def _labelled(table: Table, name: str, plan: Plan, notes: list[str]) -> Table:
     if not plan.skip_unlabelled or not present.any():
         raise InputError(
             f"{table.where(int(present.argmin()), column)}: the target is missing, in {(~present).sum():,} rows in "
-            "all. Fill them in, or leave them out with data.skip_unlabelled=true."
+            "all. Check data.target, fill them in, or leave them out with data.skip_unlabelled=true."
         )
     notes.append(f"{table.source}: skipped {(~present).sum():,} rows with no target: {listed(table.lines[~present])}")
     return table.take(np.flatnonzero(present))
@@ -133,6 +133,11 @@ def _infer_target(tables: list[Table], name: str, plan: Plan) -> Target:
             raise InputError("Sites must code the labels alike. Give them one data.schema, or set data.positive.")
         positive = list(plan.positive) or ["1"]
         return infer_target(name, [*cells, *positive], plan.task, positive, plan.limits)
+    if plan.task == "multiclass" and len(set(cells)) > max(sum(map(len, tables)) / 2, 20):
+        raise InputError(
+            f"The target {name!r} has {len(set(cells)):,} different values, too many to be classes. For a number, use "
+            "problem=lasso, or problem.loss=mse_loss with a network."
+        )
     return infer_target(name, cells, plan.task, plan.positive, plan.limits)
 
 
@@ -176,6 +181,10 @@ def _infer_schema(tables: list[Table], target: Target, plan: Plan) -> Schema:
         locate(table, names)
     standard = plan.standard is not False
     columns = [infer_column(tables, n, n in categorical, standard, plan.limits) for n in names]
+    if standard and not target.classes:
+        values = np.concatenate([encode_target(t, locate(t, [target.name])[0], target) for t in tables])
+        units = number_column(target.name, values, standard)
+        target = Target(target.name, center=units.center, scale=units.scale)
     numeric = locate(first, [column.name for column in columns if column.type == "number"])
     decimal = "," if any(decimal_mark(first, position) == "," for position in numeric[:50]) else "."
     return Schema(columns, target, list(first.names), decimal, encoding=first.encoding, delimiter=first.delimiter)

@@ -26,4 +26,11 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
         record[0] = math.nan  # such a record contributes nothing, as if it were absent
     features[row] = record.reshape(dataset.shape)
     features = sp.csr_array(features) if sp.issparse(features) else features
-    return Dataset(features, targets, labels=dataset.labels, owners=dataset.owners, assumptions=dataset.assumptions)
+    return Dataset(
+        features,
+        targets,
+        labels=dataset.labels,
+        schema=dataset.schema,
+        owners=dataset.owners,
+        assumptions=dataset.assumptions,
+    )

@@ -95,8 +95,9 @@ class ChargingJob(Job):
         series = read_table(
             data.load_path, read_options(Data(decimal=data.decimal), data.load_column), config.limits, "data.load_path"
         )
+        base_load = charging.read_base_load(series, data.load_column, slots, zone) * data.load_scale
         fleet.notes += series.notes
-        return fleet, charging.read_base_load(series, data.load_column, slots, zone) * data.load_scale
+        return fleet, base_load
 
     def _plant(self, side: int) -> None:
         fleet, change = self.fleet, self.config.privacy.energy_change

@@ -6,7 +6,7 @@ from typing import Any
 
 from dptorch.data.text import write_csv
 from dptorch.errors import Diverged, InputError, RunError
-from dptorch.experiment.compose import algorithm_keys, compose
+from dptorch.experiment.compose import WITHOUT_A_GRAPH, algorithm_keys, compose
 from dptorch.experiment.config import BUDGETS, Config
 from dptorch.experiment.figures import draw_comparison, draw_tradeoff
 from dptorch.experiment.folder import claim_folder
@@ -14,8 +14,6 @@ from dptorch.experiment.overrides import expand_sweeps
 from dptorch.experiment.run import Result, build_job, execute
 from dptorch.experiment.terminal import is_first_rank, say, show_folder, show_table
 from dptorch.experiment.world import World
-
-_WITHOUT_A_GRAPH = ("dp_admm", "fedavg", "curator")
 
 
 def compare(settings: dict[str, str], world: World, config_dir: str | None = None) -> None:
@@ -61,7 +59,7 @@ def _takes(label: str, key: str) -> bool:
 def _config_for(label: str, settings: dict[str, str], config_dir: str | None) -> Config:
     name = label.split("@")[0]
     own = {key: value for key, value in settings.items() if ":" not in key and _takes(label, key)}
-    if name in (*_WITHOUT_A_GRAPH, "dzoa"):
+    if name in (*WITHOUT_A_GRAPH, "dzoa"):
         own["privacy.noise"] = "independent"
     own |= {key.split(":")[1]: value for key, value in settings.items() if key.startswith(f"{label}:")}
     config = compose(own | {"algorithm": name}, config_dir)
@@ -120,10 +118,10 @@ def _close(folder: Path, configs: dict[str, Config], results: dict[str, Result])
         for name, s in summaries.items()
     ]
     show_table(header, rows)
-    speakers: dict[str, list[str]] = {}
+    speakers: dict[str, dict[str, None]] = {}
     for name, result in results.items():
         for line in result.statement:
-            speakers.setdefault(line, []).append(name)
+            speakers.setdefault(line, {})[name.rpartition("/")[2]] = None
     say(*(f"{', '.join(names)}: {line}" for line, names in speakers.items() if not line.startswith("Guarantee")))
     if is_first_rank():
         write_csv(folder / "compare.csv", header, rows)

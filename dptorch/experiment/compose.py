@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Iterable
 from dataclasses import asdict
 from difflib import get_close_matches
 from functools import cache
@@ -24,6 +25,7 @@ from dptorch.experiment.overrides import GROUPS, conf_folder, parse_value, unquo
 CONFIG_FORMAT = 1
 _RANGES = {"least": (operator.ge, "at least"), "most": (operator.le, "at most")}
 _RANGES |= {"above": (operator.gt, "above"), "below": (operator.lt, "below")}
+WITHOUT_A_GRAPH = ("dp_admm", "fedavg", "curator", "cloud", "dp_pgd")
 _FAMILIES = {"cloud": "cloud", "dp_pgd": "charging"}
 
 
@@ -75,11 +77,18 @@ def _from_groups(groups: dict[str, str], values: dict[str, Any], config_dir: str
         if choice not in (known := options(group, config_dir)):
             close = get_close_matches(choice, known, 1)
             hint = "Add --multirun to sweep. " if "," in choice else f"Did you mean {close[0]}? " if close else ""
+            hint = (
+                f"For a file, write {group}.path={choice}. "
+                if "." in choice and group in ("data", "topology")
+                else hint
+            )
             raise InputError(f"Unknown {group} {choice!r}. {hint}Choose from: {', '.join(known)}.")
     implied = {"algorithm._target_": "custom", "problem._target_": "module", "data._target_": "custom"}
     implied |= {"topology.path": "file"}
     groups = {name.split(".")[0]: choice for name, choice in implied.items() if values.get(name)} | groups
     node = _hydra(groups, config_dir)
+    if node.problem.family == "module" and not {"algorithm", "experiment"} & set(groups):
+        node = _hydra(groups := groups | {"algorithm": "dgd"}, config_dir)
     if values.get("data.path") and "data" not in groups and node.data.name == "synthetic":
         node = _hydra(groups | {"data": "file"}, config_dir)
     return node
@@ -132,6 +141,28 @@ def _check(config: Config, given: dict[str, Any]) -> None:
         raise InputError("Give only one of privacy.epsilon, privacy.round_epsilon and privacy.noise_multiplier.")
     if config.rounds is None and algorithm != "dp_pgd":
         raise InputError("Only dp_pgd can choose its own rounds. Give rounds a number.")
+
+
+def idle_keys(config: Config, given: Iterable[str]) -> list[str]:
+    """Those of the user's keys that this run has no use for."""
+    data, family, graph, privacy = config.data, config.problem.family, config.topology.name, config.privacy
+    visits = family == "charging" and data.name == "file"
+    uses = {
+        ("privacy.clip", "privacy.noise", "privacy.adjacency"): privacy.has_budget,
+        ("privacy.adversary", "privacy.ratio"): privacy.noise == "cancelling",
+        ("privacy.distribution", "privacy.radius"): family == "cloud",
+        ("privacy.rate_change", "privacy.energy_change", "problem.rate", "problem.households"): family == "charging",
+        ("problem.vehicles",): family == "charging" and not visits,
+        ("problem.slots", "data.arrival", "data.departure", "data.energy", "data.load_path"): visits,
+        ("problem.l1", "problem.l2", "batch_size", "data.target", "data.test_fraction"): family in ("linear", "module"),
+        ("problem.intercept",): family == "linear",
+        ("data.alpha",): data.partition == "dirichlet",
+        ("data.records",): data.name == "synthetic",
+        ("topology", "topology.weights"): config.algorithm.name not in WITHOUT_A_GRAPH,
+        ("topology.degree",): graph == "regular",
+        ("topology.probability",): graph == "erdos_renyi",
+    }
+    return [name for name in given if any(name in names and not used for names, used in uses.items())]
 
 
 def require_fitting_problem(config: Config) -> None:

@@ -54,6 +54,9 @@ class Problem:
     loss: str | None = key(
         None, "Loss of a linear model; for a module, a name in `torch.nn.functional` or a dotted path"
     )
+    task: str | None = key(
+        None, "What a module's loss expects; read from its name if null", choices=("regression", "binary", "multiclass")
+    )
     l1: float = key(0.0, "Weight of ‖w‖₁", least=0)
     l2: float = key(0.0, "Weight of ½‖w‖²", least=0)
     intercept: bool = key(True, "Fit an unpenalised intercept")

@@ -113,8 +113,9 @@ def locate(path: str | None, key: str) -> Any:
     try:
         return get_object(path)
     except (ImportError, ValueError) as error:
-        cause = error.__cause__ or error
-        raise InputError(f"Cannot import {key}={path}: {cause}. Run from the folder that holds it.") from error
+        module, _, name = path.rpartition(".")
+        cause = f"{module} has no {name}" if module in sys.modules else error.__cause__ or error
+        raise InputError(f"Cannot import {key}={path}: {cause}. Check the name and the working folder.") from error
 
 
 def own_code(config: Config) -> str:

@@ -142,6 +142,15 @@ def _custom(config: Config, task: str) -> Dataset:
         raise InputError(f"data._target_ must give (features, targets) or a data set of such pairs: {error}") from error
     if len(features) != len(targets):
         raise InputError(f"data._target_ gave {len(features)} records and {len(targets)} targets. Make them equal.")
+    finite = np.isfinite(features.reshape(len(features), -1)).all(1) & np.isfinite(
+        targets.reshape(len(targets), -1)
+    ).all(1)
+    if not finite.all():
+        raise InputError(f"Record {finite.argmin()} from data._target_ holds NaN or infinity. Fill it in or remove it.")
+    if targets.ndim == 2 and (targets.shape[1] == 1 or task == "multiclass"):
+        targets = targets[:, 0] if targets.shape[1] == 1 else targets.argmax(1)  # one-hot rows
+    if targets.ndim > 1 and (task != "regression" or config.problem.family == "linear"):
+        raise InputError(f"This problem needs one target for each record, and data._target_ gave {targets.shape}.")
     dataset = Dataset(features, targets)
     if task != "regression":
         labels, codes = np.unique(targets, return_inverse=True)

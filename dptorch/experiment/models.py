@@ -20,15 +20,16 @@ from dptorch.problems.losses import LOSSES
 from dptorch.problems.module import ModuleObjective
 from dptorch.problems.records import Records
 
-_CLASS_LOSSES = {"cross_entropy": "multiclass", "nll_loss": "multiclass", "binary_cross_entropy_with_logits": "binary"}
+_CLASS_LOSSES = {("crossentropy", "nllloss"): "multiclass", ("binarycrossentropywith", "bcewithlogits"): "binary"}
 
 
 def task_of(problem: Problem) -> str:
-    """regression, binary or multiclass. A loss of the user's own gets the targets as numbers."""
+    """regression, binary or multiclass."""
     if problem.family == "linear":
         require_choice("problem.loss", problem.loss, LOSSES)
         return LOSSES[str(problem.loss)].task
-    return _CLASS_LOSSES.get(str(problem.loss).rpartition(".")[2], "regression")
+    name = str(problem.loss).rpartition(".")[2].lower().replace("_", "")
+    return problem.task or next((task for words, task in _CLASS_LOSSES.items() if name.startswith(words)), "regression")
 
 
 def linear_outputs(state: dict[str, Tensor], features: Any) -> np.ndarray:
@@ -38,9 +39,13 @@ def linear_outputs(state: dict[str, Tensor], features: Any) -> np.ndarray:
 
 @torch.no_grad()
 def module_outputs(module: nn.Module, features: Any) -> Tensor:
-    like = next(module.parameters())
+    weight = next(module.parameters())
+    like = torch.empty(0, dtype=weight.dtype, device=weight.device)
     batches = torch.as_tensor(features.toarray() if sp.issparse(features) else features).split(512)
-    return torch.cat([module.eval()(b.to(like) if b.is_floating_point() else b.to(like.device)) for b in batches])
+    outputs = [module.eval()(b.to(like) if b.is_floating_point() else b.to(like.device)) for b in batches]
+    return torch.cat(
+        [out if out.shape[:1] == b.shape[:1] else out[None] for out, b in zip(outputs, batches, strict=True)]
+    )
 
 
 def decide(outputs: np.ndarray) -> np.ndarray:
@@ -122,6 +127,9 @@ class NeuralModel:
             config.limits.check("cells", int(np.prod(records.features.shape)), "Dense for a module, the data")
             records.features = torch.tensor(records.features.toarray()).view(*records.targets.shape[:2], -1)
         records.targets = records.targets.long() if task == "multiclass" else records.targets.double()
+        if any(map(nn.parameter.is_lazy, module.parameters())):
+            module_outputs(module, records.features[0, :2])
+            module.train()
         size = sum(weight.numel() for weight in module.parameters())
         config.limits.check("cells", size * records.network.rows, "The agents' parameters")
         penalties = {"l1": problem.l1, "l2": problem.l2}
@@ -131,12 +139,14 @@ class NeuralModel:
         try:
             outputs = module_outputs(self.objective.plain_module(self.objective.point()[0]), records.features[0, :2])
             self.objective.losses_of(outputs, records.targets[0, :2])
+            if task != "multiclass" and "." not in name and outputs.numel() != records.targets[0, :2].numel():
+                raise ValueError(f"it has {outputs[0].numel()} outputs for each record, unlike the target")
             if task == "multiclass" and outputs.shape[-1] < len(dataset.labels):
                 raise ValueError(f"it has {outputs.shape[-1]} outputs for {len(dataset.labels)} classes")
         except (RuntimeError, ValueError, IndexError) as error:
             raise InputError(
                 f"The module and {name} do not fit records of shape {dataset.shape}: {str(error).splitlines()[0]}. "
-                "Check problem.args and problem.loss."
+                "Check problem.args and problem.loss; for a loss of your own on classes, set problem.task."
             ) from error
 
     def losses(self, mean: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from dptorch.comm.topology import Topology
 from dptorch.experiment.config import Algorithm
 
-_EXPECTED_DISTANCE = 2.0  # from the start to the optimum, for features of unit scale
+_EXPECTED_DISTANCE = 2.0  # from the start to the optimum, for features and a target of unit scale
 
 
 def stable_step(algorithm: Algorithm, topology: Topology | None) -> float:

@@ -19,7 +19,7 @@ from dptorch.problems.linear import LinearObjective
 if TYPE_CHECKING:
     from dptorch.experiment.learning import LearningJob
 
-_NEURAL_SIZE = 400  # a network tolerates noise as a linear model of about this size would
+_NEURAL_SIZE = 1600  # a network tolerates noise as a linear model of about this size would
 _ADJACENCY = {
     "replace": "one record of one agent is replaced; the counts are public",
     "add_remove": "one record of one agent is present, or its place is empty",
@@ -30,11 +30,20 @@ _NEURAL_STEP, _CLIPPED_NEURAL_STEP = 0.2, 0.6
 def set_up_training(job: LearningJob) -> None:
     config, name = job.config, job.config.algorithm.name
     private = config.privacy.has_budget and name != "dzoa"
-    curvature = _curvature(job)
+    if name == "admm" and config.batch_size:
+        raise InputError("admm solves each subproblem exactly, so it takes no batch_size. Use algorithm=dgd.")
+    curvature, (center, scale) = _curvature(job), _target_units(job)
     if curvature is None:
         share = min(2.5 * steps.stable_step(config.algorithm, job.topology), 1)
+        if not job.dataset.labels and not private:  # a squared error steepens with the size of the target
+            share /= max(2 * math.hypot(center, scale), 4)
         defaults = {"lr": steps.rounded((_CLIPPED_NEURAL_STEP if private else _NEURAL_STEP) * share), "rho": 0.1}
     else:
+        if name not in ("admm", "dzoa") and (private or not job.closure.loss.smooth):
+            # A bounded gradient does not grow with the target, so the step and the start must suit its units.
+            bound = config.privacy.clip if private and job.closure.loss.smooth else 1.0
+            curvature = (curvature - config.problem.l2) / max(scale / bound, 1) + config.problem.l2
+            job.closure.weight[:, -1] += center * config.problem.intercept
         step = steps.stable_step(config.algorithm, job.topology) / curvature
         defaults = {"lr": steps.rounded(step), "rho": steps.rounded(steps.penalty(curvature, job.topology))}
     if private and name == "dgd":
@@ -55,6 +64,12 @@ def set_up_training(job: LearningJob) -> None:
         job.notes.append(f"{name} takes subgradients of l1 with a falling step; extra and aug_dgm are exact and faster")
     if job.chosen:
         job.notes.append("chosen: " + ", ".join(f"algorithm.{key}={value:g}" for key, value in job.chosen.items()))
+
+
+def _target_units(job: LearningJob) -> tuple[float, float]:
+    """The target's center and scale, from the schema. They steer the start and the step, not the objective."""
+    schema = job.dataset.schema
+    return (schema.target.center, schema.target.scale) if schema else (0.0, 1.0)
 
 
 def _needs_falling_step(job: LearningJob) -> bool:
@@ -89,7 +104,8 @@ def _make_private(job: LearningJob) -> None:
     if "lr" in job.chosen:
         deviation = mechanism.deviation * mechanism.noise.average_deviation
         size = job.closure.size if isinstance(job.closure, LinearObjective) else _NEURAL_SIZE
-        step = min(job.chosen["lr"], steps.noisy_step(deviation, size, mechanism.max_releases or 1))
+        units = 2.0 if job.dataset.labels else _target_units(job)[1]
+        step = min(job.chosen["lr"], units * steps.noisy_step(deviation, size, mechanism.max_releases or 1))
         falling = config.algorithm.name == "dp_admm"  # as 1/√k
         job.chosen["lr"] = optimizer.param_groups[0]["lr"] = steps.rounded(
             step * (job.rounds**0.5 / 2 if falling else 1)

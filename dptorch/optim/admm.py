@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dptorch.comm.channel import Channel
 from dptorch.comm.network import Network
-from dptorch.errors import require_count, require_positive
+from dptorch.errors import InputError, require_count, require_positive
 from dptorch.optim.base import AgentOptimizer, Params
 
 
@@ -70,9 +70,11 @@ class ADMM(GraphADMM):
         self.inner_steps, self.tolerance = inner_steps, tolerance
 
     def minimise(self, x: Tensor, closure: Any, linear: Tensor, stiffness: Tensor) -> Tensor:
+        if getattr(closure, "batch_size", None):
+            raise InputError("admm solves each subproblem exactly, so it takes no batch_size. Use dgd or dp_dzoa.")
         start = x = x.clone()
         gradient = self.loss_gradient(x, closure)
-        step = self.memory.get("inner_step", torch.full_like(stiffness, 1e-6))
+        step = self.memory.get("inner_step", torch.full_like(stiffness, 1e-6 if x.dtype == torch.float64 else 1e-2))
         growth, active = torch.ones_like(step), torch.ones_like(step, dtype=torch.bool)
         rounding = 8 * torch.finfo(x.dtype).eps * _norm(x)
         for _ in range(self.inner_steps):

@@ -33,6 +33,8 @@ def make_private(
     settings must not depend on the data. Anyone who knows ``seed``, or who sees two runs that share it,
     can remove the noise.
     """
+    if not isinstance(optimizer, AgentOptimizer) or not isinstance(objective, Objective):
+        raise InputError("make_private needs one of dptorch's optimizers and objectives. For plain SGD, use FedAvg.")
     if optimizer.refuses_privacy:
         raise InputError(f"This algorithm cannot take a privacy budget: {optimizer.refuses_privacy}.")
     if (epsilon is None) == (noise_multiplier is None):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import scipy.sparse as sp
@@ -24,7 +25,7 @@ class ModuleObjective(Objective):
     """A copy of ``module`` for each row, all starting from its weights.
 
     ``loss(outputs, targets)`` is a torch loss, such as ``cross_entropy``. It is applied to one record at a
-    time, so its reduction does not matter. With one row, the module's own parameters are trained. With
+    time, and a record's class weight multiplies its loss. With one row, the module's own parameters are trained. With
     several they are stacked, and ``module_state`` turns a row back into a ``state_dict``.
     """
 
@@ -39,7 +40,7 @@ class ModuleObjective(Objective):
         batch_size: int | None = None,
         seed: int | None = None,
     ) -> None:
-        network, self._loss = records.network, loss
+        network, self._loss = records.network, _keeping_class_weights(loss)
         self.module = module.to(network.device)
         trained = {name: weight for name, weight in module.named_parameters() if weight.requires_grad}
         if not trained:
@@ -97,12 +98,14 @@ class ModuleObjective(Objective):
         return vmap(self._record_loss)(outputs, _as_float(targets, outputs.dtype))
 
     def _losses(self, weights: Any, buffers: Any, features: Tensor, targets: Tensor) -> Tensor:
-        return self.losses_of(functional_call(self.module, (weights, buffers), features), targets)
+        outputs = functional_call(self.module, (weights, buffers), features)
+        return self.losses_of(outputs if outputs.shape[:1] == targets.shape[:1] else outputs[None], targets)
 
     def _alone(self, weights: Any, buffers: Any, feature: Tensor, target: Tensor) -> Tensor:
         """One record's loss, computed apart from all others. Buffers are copied, so none keeps a trace."""
         buffers = {name: value.clone() for name, value in buffers.items()}
-        return self._record_loss(functional_call(self.module, (weights, buffers), feature[None])[0], target)
+        output = functional_call(self.module, (weights, buffers), feature[None])
+        return self._record_loss(output[0] if output.shape[:1] == (1,) else output, target)  # it may be squeezed
 
     def _over_rows(self, function: Callable[..., Any], x: Tensor, index: Tensor | None) -> Any:
         weights = self._named(x if self.mechanism is None else x.clone())
@@ -156,6 +159,18 @@ class ModuleObjective(Objective):
         super().load_state_dict(state)
         for name, rows in self._buffers.items():
             rows.copy_(state["buffers"][name])
+
+
+def _keeping_class_weights(loss: Any) -> Any:
+    """The weighted mean of one record would cancel its weight."""
+    if isinstance(loss, type):
+        raise InputError(f"loss must be a function or an instance: write {loss.__name__}().")
+    if isinstance(loss, partial) and loss.keywords.get("weight") is not None:
+        return partial(loss, reduction="sum")
+    if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss) and loss.weight is not None:
+        loss = copy.copy(loss)
+        loss.reduction = "sum"
+    return loss
 
 
 def _as_float(values: Tensor, dtype: torch.dtype) -> Tensor:
