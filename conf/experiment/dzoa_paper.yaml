@@ -16,19 +16,57 @@ tuned:
     set: {algorithm.rho: 2.0, privacy.round_epsilon: null}
   - when: {algorithm.name: dzoa}
     set: {algorithm.rho: 2.0, algorithm.lipschitz: 0.5}
-  # From recipes/tune.py, over 100 trials of seed 100. A later entry overrides an earlier one.
+  # From recipes/tune.py, on 100 to 300 trials of seed 100.
   - when: {algorithm.name: dp_admm, privacy.round_epsilon: 0.95}
-    set: {privacy.clip: 0.35, algorithm.lr: 1.0, algorithm.rho: 0.323, algorithm.decay: 0}
+    set:
+      algorithm.average: 0.6
+      algorithm.decay: 0.5
+      algorithm.decay_after: 21.0
+      algorithm.lr: 2.8
+      algorithm.rho: 0.42
+      privacy.clip: 0.35
   - when: {algorithm.name: curator, privacy.round_epsilon: 0.95}
-    set: {algorithm.lr: 2.8, algorithm.average: 0.9, algorithm.decay: 1}
+    set:
+      algorithm.average: 0.9
+      algorithm.decay: 0.5
+      algorithm.decay_after: 8.85
+      algorithm.lr: 4.0
+      privacy.clip: 0.496
   - when: {algorithm.name: dp_dzoa, privacy.round_epsilon: 0.95, privacy.noise: independent}
-    set: {privacy.clip: 0.424, algorithm.lr: 2.36, algorithm.rho: 0.254}
-  - when: {algorithm.name: dp_dzoa, privacy.round_epsilon: 0.95, privacy.noise: cancelling}
-    set: {algorithm.lr: 2.86, algorithm.rho: 0.3, privacy.ratio: 2.36}
+    set:
+      algorithm.average: 0.7
+      algorithm.decay: 0.5
+      algorithm.decay_after: 15.0
+      algorithm.lr: 8.0
+      algorithm.rho: 0.15
+      privacy.clip: 0.35
+  - when: {algorithm.name: dp_dzoa, privacy.round_epsilon: 0.95, privacy.noise: cancelling, privacy.adversary: agent}
+    set:
+      algorithm.average: 0.5
+      algorithm.decay: 0.5
+      algorithm.decay_after: 1.88
+      algorithm.lr: 10.0
+      algorithm.rho: 0.2
+      privacy.clip: 0.42
+      privacy.ratio: 2.03
   - when: {algorithm.name: dp_dzoa, privacy.round_epsilon: 0.95, privacy.noise: cancelling, privacy.adversary: eavesdropper}
-    set: {algorithm.lr: 4.0, privacy.ratio: 2.0}
+    set:
+      algorithm.average: 0.5
+      algorithm.decay: 0.5
+      algorithm.decay_after: 1.32
+      algorithm.lr: 16.0
+      algorithm.rho: 0.2
+      privacy.clip: 0.42
+      privacy.ratio: 2.03
   - when: {algorithm.name: dgd, privacy.round_epsilon: 0.95, privacy.noise: cancelling}
-    set: {privacy.clip: 0.424, algorithm.lr: 1.4, algorithm.average: 0.75, algorithm.adapt_first: true, algorithm.gossip_steps: 5}
+    set:
+      algorithm.adapt_first: true
+      algorithm.gossip_steps: 5
+      algorithm.average: 0.9
+      algorithm.decay: 0.5
+      algorithm.decay_after: 15.0
+      algorithm.lr: 4.0
+      privacy.clip: 0.42
   - when: {algorithm.name: dp_admm, privacy.round_epsilon: 0.15}
     set: {privacy.clip: 0.125, algorithm.lr: 0.35, algorithm.rho: 0.28, algorithm.average: 0.3, algorithm.decay: 0}
   - when: {algorithm.name: curator, privacy.round_epsilon: 0.15}
