@@ -43,10 +43,11 @@ def assert_same_run(first, second):
 
 @pytest.mark.parametrize("launcher", [PYTHON, torchrun(2)], ids=["simulated", "torchrun"])
 def test_a_run_killed_again_and_again_ends_bit_for_bit(work, launcher):
-    assert start(launcher, f"{LONG} out=whole").wait(200) == 0
+    line = f"{LONG} rounds=5000" if launcher == PYTHON else LONG  # it must outlast each kill
+    assert start(launcher, f"{line} out=whole").wait(200) == 0
     chance = random.Random(0)
     for round_, number in [(0, signal.SIGKILL), (300, signal.SIGTERM), (700, signal.SIGKILL)]:
-        process = start(launcher, f"{LONG} out=broken resume=true")
+        process = start(launcher, f"{line} out=broken resume=true")
         wait_for_round("broken", round_, process)
         time.sleep(chance.random() / 20)
         os.kill(chance.choice(workers(process)) if launcher != PYTHON else process.pid, number)

@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 
 import pytest
@@ -81,7 +82,7 @@ def test_a_sweep_writes_one_folder_for_each_point(run):
 
 def test_divergence_stops_the_run_and_keeps_its_logs(work, capsys):
     assert main(["run", "algorithm=extra", "algorithm.lr=50", "out=wild"]) == 1
-    assert all(words in capsys.readouterr().err for words in ["Lower algorithm.lr"])
+    assert re.search(r"diverged in round \d+.*Lower algorithm.lr", capsys.readouterr().err)
     assert 0 < len(curve(work / "wild", "metrics/objective")) < 20 and not (work / "wild/summary.json").exists()
 
 

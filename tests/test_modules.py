@@ -106,7 +106,7 @@ def test_images_from_a_local_folder(run, work):
     sizes = b"".join(size.to_bytes(4) for size in (200, 28, 28))
     (work / "t10k-images-idx3-ubyte.gz").write_bytes(gzip.compress(b"\0\0\x08\x03" + sizes + pixels.tobytes()))
     (work / "t10k-labels-idx1-ubyte").write_bytes(b"\0\0\x08\x01" + sizes[:4] + labels.tobytes())
-    assert run("experiment=mnist_mlp data.path=. agents=2 rounds=30 out=fit")["metrics"]["test_accuracy"] == 1
+    assert run("experiment=mnist_mlp data.path=. agents=2 rounds=30 seed=0 out=fit")["metrics"]["test_accuracy"] == 1
     run("run=fit data.path=t10k-images-idx3-ubyte.gz out=digits.csv", command="predict")
     assert [int(row[0]) for row in read_rows(work / "digits.csv")[1:]] == labels.tolist()
 

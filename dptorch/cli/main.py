@@ -96,7 +96,8 @@ def _link_settings(arguments: list[str]) -> tuple[float, str]:
 
 
 def _execute(command: str, settings: dict[str, str], world: World, config_dir: str | None, multirun: bool) -> int:
-    from dptorch.experiment.compose import compose, idle_keys
+    from dptorch.experiment.compose import compose
+    from dptorch.experiment.fit import idle_keys
     from dptorch.experiment.terminal import say
 
     if command == "compare" or multirun:

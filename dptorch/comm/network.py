@@ -62,10 +62,6 @@ class Network:
             raise InputError("This needs a graph. Give Network a networkx graph, not a number of agents.")
         return self._topology
 
-    @property
-    def hosts_coordinator(self) -> bool:
-        return self.rank == 0
-
     def agents_of(self, rank: int) -> range:
         return range(int(self._bounds[rank]), int(self._bounds[rank + 1]))
 

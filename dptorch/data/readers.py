@@ -15,7 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dptorch.data.layout import SAMPLE_ROWS, Row, build_table, find_header, text_column
+from dptorch.data.headers import Row, find_header
+from dptorch.data.layout import SAMPLE_ROWS, build_table, text_column
 from dptorch.data.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.numbers import looks_numeric
 from dptorch.data.table import ReadOptions, Table

@@ -10,10 +10,10 @@ from torch import Tensor
 from dptorch.comm.hooks import Messages
 from dptorch.data.text import write_csv
 from dptorch.errors import InputError
+from dptorch.experiment.agents import settle_agents
 from dptorch.experiment.config import Config
 from dptorch.experiment.guarantee import COORDINATOR_SCOPE, Guarantee
 from dptorch.experiment.job import Job
-from dptorch.experiment.loading import settle_agents
 from dptorch.experiment.world import World
 from dptorch.optim.cloud import Cloud
 from dptorch.problems.cloud_examples import EXAMPLES

@@ -6,9 +6,10 @@ from typing import Any
 
 from dptorch.data.text import write_csv
 from dptorch.errors import Diverged, InputError, RunError
-from dptorch.experiment.compose import WITHOUT_A_GRAPH, algorithm_keys, compose
+from dptorch.experiment.compose import algorithm_keys, compose
 from dptorch.experiment.config import BUDGETS, Config
 from dptorch.experiment.figures import draw_comparison, draw_tradeoff
+from dptorch.experiment.fit import WITHOUT_A_GRAPH
 from dptorch.experiment.folder import claim_folder
 from dptorch.experiment.overrides import expand_sweeps
 from dptorch.experiment.run import Result, build_job, execute

@@ -6,6 +6,10 @@ from typing import Any
 
 from dptorch.privacy.ledger import Ledger
 
+ADJACENCY = {
+    "replace": "one record of one agent is replaced; the counts are public",
+    "add_remove": "one record of one agent is present, or its place is empty",
+}
 _RECORD_SCOPE = (
     "It covers the messages and the model, for one trial. It does not cover the diagnostics computed from raw "
     "data, or tuning; trials, sweeps and comparisons on the same data compose."

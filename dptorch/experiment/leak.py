@@ -12,7 +12,7 @@ from dptorch.comm.hooks import Recorder
 from dptorch.comm.network import Network
 from dptorch.comm.topology import Topology
 from dptorch.errors import InputError, require_choice
-from dptorch.experiment import loading
+from dptorch.experiment.agents import build_topology, graph_from_file
 from dptorch.experiment.board import Board
 from dptorch.experiment.compose import algorithm_keys, compose
 from dptorch.experiment.config import Config
@@ -100,11 +100,11 @@ def run_leak(settings: dict[str, str], world: World) -> None:
 
     configs = _configs(settings)
     base = next(iter(configs.values()))
-    graph = loading.graph_from_file(base)
+    graph = graph_from_file(base)
     agents = len(graph) if graph else base.agents or 0
     if not 3 <= agents <= 100 or not set(base.curious) < set(range(agents)) or (base.rounds or 0) < 2:
         raise InputError("The demo takes 3 to 100 agents, at least 2 rounds, and curious agents that leave a victim.")
-    topology = loading.build_topology(base, agents, graph)
+    topology = build_topology(base, agents, graph)
     digits = load_digits()
     pictures, labels = digits.data[2 : 2 + agents] / 16, digits.target[2 : 2 + agents] % 2
     places = np.random.default_rng(base.public_seed).uniform(-1, 1, (agents, 2))

@@ -13,6 +13,7 @@ from dptorch.comm.topology import Topology
 from dptorch.data.dataset import Dataset, array_digest
 from dptorch.errors import InputError
 from dptorch.experiment import loading
+from dptorch.experiment.agents import DEFAULT_AGENTS, build_topology, graph_from_file, settle_agents, site_files
 from dptorch.experiment.canary import with_canary
 from dptorch.experiment.config import Config
 from dptorch.experiment.diagnostics import Diagnostics
@@ -44,21 +45,21 @@ class LearningJob(Job):
 
     def _load(self, world: World, uses_graph: bool, canary: int | None) -> tuple[Dataset, Records]:
         config, task = self.config, task_of(self.config.problem)
-        graph = loading.graph_from_file(config)
+        graph = graph_from_file(config)
         counts = {"agents": config.agents, "the graph": None if graph is None else len(graph)}
-        self.site_files = files = loading.site_files(config, loading.settle_agents(counts))
-        agents = loading.settle_agents(counts | {"data.path": len(files) if files else None})
+        self.site_files = files = site_files(config, settle_agents(counts))
+        agents = settle_agents(counts | {"data.path": len(files) if files else None})
         config.limits.check("agents", agents or 0)
         self.keeps_data = world.keeps_secrets = bool(files) and world.ranks > 1
         if not self.keeps_data:
             source = config if canary is None else replace(config, trials=1)
-            dataset = loading.load_dataset(source, task, agents or loading.DEFAULT_AGENTS, files, False)
+            dataset = loading.load_dataset(source, task, agents or DEFAULT_AGENTS, files, False)
             found = None if dataset.owners is None else int(dataset.owners.max()) + 1
-            agents = loading.settle_agents({"agents or the graph": agents, "the partition": found})
-            loading.assign_owners(config, dataset, agents := agents or loading.DEFAULT_AGENTS)
+            agents = settle_agents({"agents or the graph": agents, "the partition": found})
+            loading.assign_owners(config, dataset, agents := agents or DEFAULT_AGENTS)
         assert agents is not None
         if uses_graph:
-            self.topology = topology = loading.build_topology(config, agents, graph)
+            self.topology = topology = build_topology(config, agents, graph)
             edges = topology.adjacency.nnz // (1 if topology.directed else 2)
             self.notes.append(
                 f"{config.topology.name} graph: {agents:,} agents, {edges:,} edges, spectral gap "

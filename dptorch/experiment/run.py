@@ -9,8 +9,9 @@ from dptorch.comm.network import require_same
 from dptorch.data.dataset import array_digest
 from dptorch.data.text import write_csv
 from dptorch.experiment.board import Board
-from dptorch.experiment.compose import compose, config_text, require_fitting_problem
+from dptorch.experiment.compose import compose, config_text
 from dptorch.experiment.config import Config
+from dptorch.experiment.fit import require_fitting_problem
 from dptorch.experiment.folder import claim_folder, locked, write_json, write_text
 from dptorch.experiment.job import Job
 from dptorch.experiment.loop import Loop

@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dptorch.errors import InputError
 from dptorch.experiment import steps
-from dptorch.experiment.guarantee import Guarantee
+from dptorch.experiment.dzoa_claims import calibrate_dzoa
+from dptorch.experiment.guarantee import ADJACENCY, Guarantee
 from dptorch.optim.gossip import GradientMethod
 from dptorch.optim.private import make_private
-from dptorch.privacy.accountants import moments_epsilon, tight_epsilon
-from dptorch.privacy.calibration import calibrate, paper_total, round_multiplier
-from dptorch.privacy.events import Gaussian
 from dptorch.problems.linear import LinearObjective
 
 if TYPE_CHECKING:
     from dptorch.experiment.learning import LearningJob
 
 _NEURAL_SIZE = 1600  # a network tolerates noise as a linear model of about this size would
-_ADJACENCY = {
-    "replace": "one record of one agent is replaced; the counts are public",
-    "add_remove": "one record of one agent is present, or its place is empty",
-}
 _NEURAL_STEP, _CLIPPED_NEURAL_STEP = 0.2, 0.6
 
 
@@ -55,7 +48,7 @@ def set_up_training(job: LearningJob) -> None:
         x = optimizer.flat()
         optimizer.assign(x + spread * job.network.stream("start", config.public_seed).normal(x.shape[1]).to(x))
     if name == "dzoa":
-        _calibrate_dzoa(job, curvature or 1.0)
+        calibrate_dzoa(job, curvature or 1.0)
     elif private:
         _make_private(job)
     elif name.startswith("pdg"):
@@ -119,45 +112,8 @@ def _make_private(job: LearningJob) -> None:
         assumptions.append("your algorithm reads the data only through its closure's gradient")
     job.trusts_coordinator = mechanism.noise.description == "curator"
     job.guarantee = Guarantee(
-        mechanism.ledger, privacy.delta, _ADJACENCY[privacy.adjacency], mechanism.noise.adversary, assumptions
+        mechanism.ledger, privacy.delta, ADJACENCY[privacy.adjacency], mechanism.noise.adversary, assumptions
     )
     job.guarantee.seeded = config.seed is not None
     job.guarantee.noise = {"kind": mechanism.noise.description, "multiplier": mechanism.event.noise_multiplier}
     job.guarantee.noise |= {"clip": mechanism.clip, "sample_rate": mechanism.event.sample_rate}
-
-
-def _calibrate_dzoa(job: LearningJob, curvature: float) -> None:
-    config, privacy = job.config, job.config.privacy
-    optimizer: Any = job.optimizer
-    if privacy.noise != "independent" or privacy.adjacency != "replace" or config.batch_size:
-        raise InputError("dzoa, as published, has no mini-batches, shared noise or other adjacency. Use dp_dzoa.")
-    multiplier = (
-        calibrate(privacy.epsilon, privacy.delta, job.rounds) if privacy.epsilon else privacy.given_multiplier()
-    )
-    records, size = float(job.closure.records.counts.mean()), job.closure.size
-    optimizer.calibrate(multiplier or 0.0, records, privacy.clip, config.algorithm.norm_bound)
-    if config.algorithm.lipschitz is None:  # the paper gives no value: take the longest stable first step
-        stiffness = (curvature + 2 * optimizer.rho * optimizer.degrees) * (1 + size / optimizer.directions)
-        longest = max(job.network.share(float((optimizer.reach * stiffness).max())))
-        job.chosen["lipschitz"] = optimizer.lipschitz = steps.rounded(
-            longest / math.sqrt(size * math.log(2 * size)) / 2
-        )
-    job.remedy = "Its inner step grows as the budget shrinks. Raise algorithm.lipschitz or the budget"
-    if multiplier:
-        job.guarantee = Guarantee(None, privacy.delta, _ADJACENCY["replace"], "an eavesdropper, or other agents")
-        job.guarantee.seeded, job.guarantee.claims = (
-            config.seed is not None,
-            partial(_claims, multiplier, privacy.delta),
-        )
-        job.guarantee.remark = (
-            "D-ZOA's ε is the paper's claim and not a proven bound: dptorch audit refutes it. Use dp_dzoa."
-        )
-
-
-def _claims(multiplier: float, delta: float, rounds: int) -> dict[str, float]:
-    releases: Any = {Gaussian(multiplier): rounds}
-    return {
-        "epsilon": tight_epsilon(releases, delta),
-        "epsilon_moments": moments_epsilon(releases, delta),
-        "epsilon_paper": paper_total(round_multiplier(multiplier, delta), delta, rounds),
-    }
