@@ -39,13 +39,14 @@ class Peers:
         patience = timedelta(seconds=self.timeout * SET_UP_PATIENCE)
         try:
             store, rank, ranks = next(dist.rendezvous("env://", timeout=patience))
-            dist.init_process_group(
-                "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo",
-                store=dist.PrefixStore(_attempt(), store),
-                rank=rank,
-                world_size=ranks,
-                timeout=patience,
-            )
+            with _new_threads_never_preempt():
+                dist.init_process_group(
+                    "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo",
+                    store=dist.PrefixStore(_attempt(), store),
+                    rank=rank,
+                    world_size=ranks,
+                    timeout=patience,
+                )
         except RuntimeError as error:
             raise PeerLost(f"The ranks could not connect: {str(error).splitlines()[0]}") from error
 
@@ -113,6 +114,24 @@ class Peers:
         text = torch.empty(int(length), dtype=torch.uint8)
         self.swap({}, {peer: text}, round_)
         return json.loads(text.numpy().tobytes())
+
+
+@contextmanager
+def _new_threads_never_preempt() -> Iterator[None]:
+    """Threads started inside inherit Linux's batch policy: the usual share of the CPU, but no preemption.
+
+    gloo's I/O thread spins on a lock. If it preempts the lock's holder, an exchange stalls for a time slice.
+    """
+    changed = False
+    with suppress(AttributeError, OSError):  # not Linux, or not allowed
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            changed = True
+    try:
+        yield
+    finally:
+        if changed:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 def _attempt() -> str:

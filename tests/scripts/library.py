@@ -1,6 +1,7 @@
 """Checks of the distributed backend, on three ranks."""
 
 import copy
+import os
 
 import networkx as nx
 import numpy as np
@@ -10,6 +11,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 import dptorch as dp
 from dptorch.privacy.cancelling import CancellingNoise
+
+
+def check_joining_leaves_the_callers_scheduling_alone():
+    policy = getattr(os, "sched_getscheduler", lambda thread: None)
+    before = policy(0)
+    dp.DistributedNetwork(3)
+    assert policy(0) == before
 
 
 def check_only_neighbouring_ranks_talk():
@@ -59,6 +67,7 @@ def check_the_hook_and_a_plain_module_match_the_simulation(kind):
 
 
 if __name__ == "__main__":
+    check_joining_leaves_the_callers_scheduling_alone()
     check_only_neighbouring_ranks_talk()
     check_agreed_keys_cancel()
     for method in (dp.DGD, dp.DIGing, dp.AugDGM, dp.EXTRA, dp.PushPull, dp.PDGDS, dp.PDGNDS):
