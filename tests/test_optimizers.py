@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import GRAPH_METHODS, PRIVATE_METHODS, train
 from sklearn.linear_model import ElasticNet
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 import dptorch as dp
 
@@ -116,6 +117,23 @@ def test_an_ordinary_loop_with_groups_and_a_scheduler(kind, dtype):
         scheduler.step()
     assert moving.dtype == dtype and optimizer.param_groups[0]["lr"] == 0.05
     assert (moving.mean(0) - places.mean(0)).abs().max() < 0.1 and frozen.abs().max() < 0.05
+
+
+def test_torchs_step_hooks_and_profiler_see_each_step(regression):
+    network, objective = problem(regression)
+    optimizer, rounds = dp.DGD(objective.parameters(), network), []
+    for register in (
+        optimizer.register_step_pre_hook,
+        optimizer.register_step_post_hook,
+        register_optimizer_step_pre_hook,
+        register_optimizer_step_post_hook,
+    ):
+        with register(lambda stepped, args, kwargs: rounds.append(stepped.round)):
+            optimizer.step(objective)
+    assert rounds == [0, 2, 2, 4]
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        optimizer.step(objective)
+    assert "Optimizer.step#DGD.step" in {event.name for event in profile.events()}
 
 
 def test_dzoa_minimises_a_black_box():

@@ -1,6 +1,5 @@
 """What every algorithm shares: flat agent-stacked parameters, the regulariser, averaging and state."""
 
-import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -10,6 +9,7 @@ from torch.optim import Optimizer
 
 from dptorch.comm.network import Network
 from dptorch.errors import InputError, require_positive
+from dptorch.optim.overhead import hooked_on_demand, undecorated
 from dptorch.problems.objective import Objective
 from dptorch.randomness import Stream
 
@@ -17,11 +17,6 @@ Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 Setting = float | Tensor
 
 _NOT_REPLAYED = ("seed", "average_after")
-
-
-def _undecorated(method: Any) -> Any:
-    """torch wraps these methods in a guard that imports its compiler, which takes seconds."""
-    return inspect.unwrap(method)
 
 
 class AgentOptimizer(Optimizer):
@@ -40,8 +35,9 @@ class AgentOptimizer(Optimizer):
     uses_graph: ClassVar[bool] = True
     releases_per_round = 1
 
-    add_param_group = _undecorated(Optimizer.add_param_group)
-    zero_grad = _undecorated(Optimizer.zero_grad)
+    add_param_group = undecorated(Optimizer.add_param_group)
+    zero_grad = undecorated(Optimizer.zero_grad)
+    profile_hook_step = staticmethod(hooked_on_demand)  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -144,7 +140,7 @@ class AgentOptimizer(Optimizer):
         parameters = self._parameters()
         pieces = x.split([p.numel() // len(x) for p in parameters], dim=1) if len(parameters) > 1 else [x]
         for parameter, piece in zip(parameters, pieces, strict=True):
-            parameter.detach().copy_(piece.reshape(parameter.shape))
+            parameter.detach().copy_(piece.reshape_as(parameter))
 
     def setting(self, name: str) -> Any:
         """A group setting: a number, or a tensor with one value for each coordinate."""
@@ -197,7 +193,7 @@ class AgentOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """As torch's, with the random streams, the ledger and the secret keys. Keep it private."""
-        state = _undecorated(Optimizer.state_dict)(self)
+        state = undecorated(Optimizer.state_dict)(self)
         state["state"] = {index: dict(memory) for index, memory in state["state"].items()}
         state["streams"] = {name: stream.state_dict() for name, stream in self.streams.items()}
         state["privacy"] = None if self.mechanism is None else self.mechanism.state_dict()
@@ -229,7 +225,7 @@ class AgentOptimizer(Optimizer):
                     "values, and would cancel. Restore that, or start a new run."
                 )
             self.mechanism.load_state_dict(state_dict["privacy"])
-        _undecorated(Optimizer.load_state_dict)(self, state_dict)
+        undecorated(Optimizer.load_state_dict)(self, state_dict)
         for name, stream in self.streams.items():
             stream.load_state_dict(state_dict["streams"][name])
         self.network.round = self.round
