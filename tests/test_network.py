@@ -80,3 +80,11 @@ def test_streams_have_their_distribution_on_any_split(kind, law):
 def test_streams_differ_by_purpose_and_without_a_seed():
     draws = [Stream(p, s, range(1), 1).normal(1).item() for p, s in [("a", 1), ("b", 1), ("a", None), ("a", None)]]
     assert len(set(draws)) == 4
+
+
+@pytest.mark.parametrize(
+    "graph", [nx.star_graph(1100), nx.grid_2d_graph(33, 33), nx.barabasi_albert_graph(1100, 2, seed=0)]
+)
+def test_a_large_graphs_lowest_eigenvalue_errs_low_by_little(graph):
+    topology = dp.Topology(graph)
+    assert 0 <= np.linalg.eigvalsh(topology.weights.toarray())[0] - topology.lowest_eigenvalue < 0.02

@@ -174,3 +174,18 @@ def test_default_steps_reach_scikit_learns_objective_on_heart_scale(run, shared,
         f"data.path={shared}/libsvm/heart_scale agents=10 rounds={300 if algorithm == 'admm' else 5000}"
     )
     assert abs(summary["metrics"]["objective"] - 0.37877524) < (1e-3 if algorithm in ("dgd", "pdg_ds") else 1e-7)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"algorithm={name} topology=grid agents=36" for name in ("diging", "aug_dgm", "extra", "pdg_nds")),
+        "algorithm=aug_dgm topology=grid agents=36 problem.l1=0.01",
+        "algorithm=push_pull topology=directed_ring agents=12",
+        "algorithm=push_pull topology=star agents=120",
+        "algorithm=push_pull topology=star agents=220",
+    ],
+)
+def test_default_steps_are_stable_on_grids_hubs_and_directed_cycles(run, line):
+    metrics = run(f"problem=ridge problem.l2=2 data.records=40 rounds=4000 log_every=4000 {line}")["metrics"]
+    assert metrics["normalized_error"] < 1e-6

@@ -111,10 +111,11 @@ class Topology:
 
     @cached_property
     def lowest_eigenvalue(self) -> float:
-        """λ_min(W), which limits stable steps; Gershgorin's lower bound on large or directed graphs."""
+        """λ_min(W), which limits stable steps. On a large or directed graph, a figure below it."""
         if self.agents <= _DENSE_SPECTRUM_UP_TO and not self.directed:
             return float(self._spectrum[0])
-        return float(2 * (self.row_stochastic if self.directed else self.weights).diagonal().min() - 1)
+        gershgorin = float(2 * (self.row_stochastic if self.directed else self.weights).diagonal().min() - 1)
+        return gershgorin if self.directed or gershgorin > -0.4 else max(gershgorin, _large_lowest(self.weights))
 
 
 def off_diagonal(matrix: Any) -> sp.csr_array:
@@ -138,3 +139,16 @@ def _large_gap(weights: sp.csr_array) -> float:
         return float(1 - eigsh(centred, 1, which="LA", v0=start, tol=1e-3, maxiter=50)[0][0])
     except ArpackNoConvergence:
         return float("nan")
+
+
+def _large_lowest(weights: sp.csr_array) -> float:
+    """Lanczos's estimate, less its tolerance. Gershgorin's bound is near −1 on any graph with a hub."""
+    from scipy.sparse.linalg import ArpackNoConvergence, eigsh
+
+    size = weights.shape[0]
+    start = np.random.default_rng(0).normal(size=size)
+    try:
+        highest = eigsh(sp.eye_array(size) - weights, 1, which="LA", v0=start, tol=1e-3, maxiter=50)[0][0]
+    except ArpackNoConvergence:
+        return -1.0
+    return round(float(1 - highest), 2) - 0.01

@@ -2,10 +2,14 @@
 
 import math
 
+import numpy as np
+
 from dptorch.comm.topology import Topology
 from dptorch.experiment.config import Algorithm
 
 _EXPECTED_DISTANCE = 2.0  # from the start to the optimum, for features and a target of unit scale
+_PUSH_PULL_STEP = 0.12  # leaves room for private weights
+_EIGENVALUES_UP_TO = 200  # agents
 
 
 def stable_step(algorithm: Algorithm, topology: Topology | None) -> float:
@@ -13,12 +17,34 @@ def stable_step(algorithm: Algorithm, topology: Topology | None) -> float:
     name = algorithm.name
     if topology is None or name == "dp_dzoa" or algorithm.adapt_first:
         return 1.0
-    room = 1 + min(topology.lowest_eigenvalue, 0)
     if name == "push_pull":
-        return min(0.12, _gap(topology)) if topology.directed else 0.12
+        return _push_pull_step(topology)
+    room = 1 + min(topology.lowest_eigenvalue, 0)
     if name == "diging" or (name == "pdg_nds" and algorithm.hops == 2):
         return 0.4 * room**2
-    return {"aug_dgm": 0.9, "dgd": 0.9 * room, "extra": 0.9 * room}.get(name, 0.5 * room)
+    if name == "aug_dgm":  # stable below (1 + λ_min)² / 2λ_min²
+        return 0.9 if room > 0.6 else 0.4 * (room / (1 - room)) ** 2
+    return (0.9 if name in ("dgd", "extra") else 0.5) * room
+
+
+def _push_pull_step(topology: Topology) -> float:
+    """Half the longest step at which the rule is stable on f_k = x²/2. Hubs and long directed cycles shorten it."""
+    if topology.agents > _EIGENVALUES_UP_TO:  # under half the limits of a star and of a directed ring
+        hub = float((topology.degrees.mean() + 1) / (topology.degrees.max() + 1))
+        return min(_PUSH_PULL_STEP, hub, _gap(topology) ** 1.5 / 2 if topology.directed else 1.0)
+    pull, push, eye = topology.row_stochastic.toarray(), topology.column_stochastic.toarray(), np.eye(topology.agents)
+
+    def is_stable(step: float) -> bool:
+        round_ = np.block([[pull, -step * eye], [push @ (pull - eye), (1 - step) * push]])
+        return bool(np.abs(np.linalg.eigvals(round_)).max() < 1 + 1e-7)
+
+    low, high = 1e-7, 2 * _PUSH_PULL_STEP
+    if is_stable(high):
+        return _PUSH_PULL_STEP
+    while high > 1.2 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if is_stable(middle) else (low, middle)
+    return low / 2
 
 
 def penalty(curvature: float, topology: Topology | None) -> float:
