@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -120,8 +121,7 @@ def test_other_data_is_refused_and_a_longer_plain_run_is_not(run, refused, work,
 
 def test_a_private_run_with_no_checkpoint_left_does_not_start_over(run, refused, work):
     run(f"{PRIVATE} out=a")
-    for file in work.glob("a/checkpoints/*.pt"):
-        file.unlink()
+    shutil.rmtree(work / "a/checkpoints")
     assert "second time" in refused("run out=a resume=true")
 
 
@@ -132,3 +132,22 @@ def test_a_failed_write_loses_no_earlier_checkpoint(run, work):
     result = launch([*PYTHON, "-c", f"{limit}; sys.exit(main('run resume=true out=a rounds=4'.split()))"])
     assert result.returncode == 1 and "checkpoints are whole" in result.stderr and "Traceback" not in result.stderr
     assert run("resume=true out=a rounds=4")["rounds"] == 4
+
+
+@pytest.mark.parametrize("change, words", [("FROZEN", "frozen weights"), ("SLOPE", "the model or the loss")])
+def test_a_private_run_refuses_a_change_outside_its_own_source_file(run, refused, work, change, words):
+    (work / f"parts_{change}.py").write_text("FROZEN = SLOPE = 0.5\n")
+    (work / f"net_{change}.py").write_text(
+        f"import parts_{change} as parts\n"
+        "from torch import nn\n"
+        "class Net(nn.Sequential):\n"
+        "    def __init__(self):\n"
+        "        super().__init__(nn.Linear(10, 4).requires_grad_(False), nn.Dropout(), nn.Linear(4, 1))\n"
+        "        self[0].bias.fill_(parts.FROZEN)\n"
+        "    def forward(self, x):\n"
+        "        return super().forward(x * parts.SLOPE)\n"
+    )
+    run(f"problem._target_=net_{change}.Net problem.loss=mse_loss privacy.epsilon=1 rounds=2 out=a")
+    run("out=a resume=true")
+    setattr(sys.modules[f"parts_{change}"], change, 0.6)
+    assert words in refused("run out=a resume=true")

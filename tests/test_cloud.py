@@ -136,3 +136,26 @@ def test_the_convergence_estimate_bounds_a_simulated_error():
     for k in range(1, 2000):  # the map G(z) = z, whose regularised solutions are all 0
         z = (z - 0.2 * k**-0.55 * (z + 2 * k**-0.1 * z + 2 * generator.normal(size=4000))).clip(-1, 1)
     assert np.mean(z**2) < bounds[-1] < 0.1
+
+
+def small_cloud(constant=-4.0, box=2.0):
+    constraints = dp.QuadraticConstraints([1, 1], -2, 2, [[0.0, 0.0]], [constant], 2 * torch.eye(2)[None])
+    x = torch.zeros(2, 1, dtype=torch.float64, requires_grad=True)
+    optimizer = dp.Cloud([x], dp.Network(2), constraints, dp.Box(-box, box), 10.0, variant="tight")
+    optimizer.protect(1.0)
+    return optimizer, x
+
+
+@pytest.mark.parametrize("change, words", [({"constant": -1.0}, "the constraints"), ({"box": 0.1}, "the sets")])
+def test_a_private_state_loads_only_into_the_same_problem(change, words):
+    state = small_cloud()[0].state_dict()
+    small_cloud()[0].load_state_dict(state)
+    with pytest.raises(dp.InputError, match=words):
+        small_cloud(**change)[0].load_state_dict(state)
+
+
+def test_a_report_that_is_not_a_number_reaches_no_one_else():
+    optimizer, x = small_cloud()
+    x.data[0] = torch.nan
+    train(optimizer, lambda: x.square().sum().backward(), 3)
+    assert optimizer.multipliers.isfinite().all() and x[1].isfinite().all()

@@ -41,7 +41,7 @@ def test_one_two_and_three_processes_agree_for_every_algorithm(work):
             assert len(list(folder.glob("events.*"))) == 1
 
 
-def test_the_library_on_three_processes():
+def test_the_library_on_three_processes(work):
     result = launch([*torchrun(3), str(SCRIPTS / "library.py")])
     assert result.returncode == 0 and result.stdout.count("checked") == 3, result.stderr
 

@@ -131,3 +131,16 @@ def test_a_private_state_does_not_load_beside_other_records_or_settings(regressi
         private(dp.DPADMM, features, np.append(targets[:-1], 0))[0].load_state_dict(state)
     with pytest.raises(dp.InputError, match="differs in: rho"):
         private(dp.DPADMM, features, targets, settings={"rho": 0.2})[0].load_state_dict(state)
+
+
+def test_a_loaded_private_state_does_not_step_from_other_parameters(regression):
+    first, objective = private(dp.DGD, *regression)[:2]
+    first.step(objective)
+    second, forgotten = private(dp.DGD, *regression)[:2]
+    second.load_state_dict(first.state_dict())
+    with pytest.raises(dp.InputError, match="the parameters"):
+        second.step(forgotten)
+    forgotten.load_state_dict(objective.state_dict())
+    first.step(objective)
+    second.step(forgotten)
+    assert torch.equal(first.solution, second.solution)

@@ -151,3 +151,63 @@ def test_class_weights_multiply_a_records_loss():
 def test_admm_trains_a_float32_network(run):
     summary = run("problem=mlp data=digits algorithm=admm rounds=5 algorithm.inner_steps=20")
     assert summary["metrics"]["test_accuracy"] > 0.8
+
+
+class Remembering(nn.Module):
+    def __init__(self, keeps):
+        super().__init__()
+        self.line, self.keeps, self.first, self.seen = nn.Linear(1, 1, bias=False), keeps, None, []
+        self.total = torch.zeros(())
+        self.register_buffer("late", None)
+        nn.init.zeros_(self.line.weight)
+
+    def forward(self, x):
+        value = x.mean().item()
+        self.first = value if self.first is None else self.first
+        self.late = torch.tensor(value) if self.late is None else self.late
+        self.seen.append(value)
+        self.total += value
+        return self.line(
+            x - {"first": self.first, "late": self.late, "seen": self.seen[0], "total": self.total}[self.keeps]
+        )
+
+
+def released(module, features, targets):
+    network = dp.Network(1)
+    objective = dp.ModuleObjective(dp.Records.split(network, features, targets), module, nn.functional.l1_loss)
+    mechanism = dp.make_private(dp.FedAvg(objective.parameters(), network), objective, rounds=1, epsilon=1.0, seed=1)
+    return objective.gradient(objective.point()).item() / mechanism.sensitivity
+
+
+@pytest.mark.parametrize("keeps", ["first", "late", "seen", "total"])
+def test_a_layer_cannot_carry_one_record_into_the_others(keeps):
+    first, second = (released(Remembering(keeps), torch.eye(20, 1) * value, torch.ones(20)) for value in (5, -5))
+    assert abs(first - second) <= 1
+
+
+def test_half_precision_is_refused_in_a_private_run():
+    with pytest.raises(dp.InputError, match="bfloat16"):
+        released(nn.Linear(1, 1).bfloat16(), torch.ones(9, 1), torch.ones(9))
+    with pytest.raises(dp.InputError, match="autocast"), torch.autocast("cpu"):
+        released(nn.Linear(1, 1), torch.ones(9, 1), torch.ones(9))
+
+
+def test_only_torchs_own_layers_are_certified_and_lazy_ones_see_no_record(run, work):
+    (work / "own_layers.py").write_text(
+        "from torch import nn, zeros\n"
+        "class Peak(nn.Module):\n"
+        "    def __init__(self):\n"
+        "        super().__init__()\n"
+        "        self.register_buffer('peak', zeros(()))\n"
+        "    def forward(self, x):\n"
+        "        self.peak = self.peak.maximum(x.abs().max().detach())\n"
+        "        return x\n"
+        "def lazy():\n"
+        "    return nn.Sequential(Peak(), nn.LazyLinear(1))\n"
+        "def stock():\n"
+        "    return nn.Sequential(nn.LazyLinear(4), nn.LayerNorm(4), nn.Linear(4, 1))\n"
+    )
+    line = "algorithm=fedavg problem.loss=mse_loss privacy.epsilon=1 rounds=2 problem._target_=own_layers"
+    assert run(f"{line}.stock")["privacy"]["guarantee"] == "certified"
+    assert run(f"{line}.lazy out=lazy")["privacy"]["guarantee"] == "conditional"
+    assert torch.load("lazy/model.pt")["0.peak"] == 0

@@ -53,6 +53,13 @@ def array_digest(*arrays: Any) -> str:
     return result.hexdigest()[:16]
 
 
+def tensor_digest(*tensors: Any) -> str:
+    """For torch tensors of any type, on any device."""
+    import torch
+
+    return array_digest(*(tensor.detach().cpu().flatten().clone().view(torch.uint8) for tensor in tensors))
+
+
 def hold_out(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The training rows and the test rows, each in the file's order. At least one row trains."""
     order = np.random.default_rng([seed, 1]).permutation(count)

@@ -18,6 +18,11 @@ def run_budget(config: Config, world: World) -> None:
         )
     if algorithm.name in ("cloud", "dp_pgd") or config.rounds is None:
         raise InputError(f"{algorithm.name} calibrates its own noise from its problem. Run it to see its ε.")
+    if algorithm.args or not str(algorithm._target_).startswith("dptorch."):
+        raise InputError(
+            "budget cannot count the releases of your own algorithm, or under algorithm.args. Leave those out, and "
+            "set rounds to the number of gradients that an agent takes."
+        )
     if config.batch_size is not None and privacy.sample_rate == 1:
         raise InputError("budget reads no data. Give privacy.sample_rate, the batch size over an agent's mean count.")
     count = config.rounds * (algorithm.local_steps or (algorithm.name == "dp_dzoa" and algorithm.inner_steps) or 1)

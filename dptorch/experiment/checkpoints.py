@@ -22,6 +22,7 @@ class Checkpoints:
     def __init__(self, folder: Path, world: World) -> None:
         self.folder, self.world = folder / "checkpoints", world
         self.folder.mkdir(mode=0o700, exist_ok=True)
+        self.started = folder / ".started"  # outlives the checkpoints, which users delete for their keys
         self.skipped: list[str] = []
         for draft in self.folder.glob(f".rank{world.rank}-*.part"):
             draft.unlink()

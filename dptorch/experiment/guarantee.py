@@ -16,7 +16,8 @@ _RECORD_SCOPE = (
 )
 COORDINATOR_SCOPE = (
     "It covers what the trusted coordinator sends, for one trial. It does not cover the agents' messages to it, "
-    "their own states or schedules, or the diagnostics; trials and sweeps on the same input compose."
+    "the diagnostics, or their own states or schedules, which model.pt and solution.csv hold; trials and sweeps on "
+    "the same input compose."
 )
 
 
@@ -77,6 +78,6 @@ class Guarantee:
         if self.seeded:
             lines.append(
                 "The noise is seeded: anyone who has the seed can remove it, and so can anyone who sees the same "
-                "command run on changed data. Leave seed out for real data."
+                "settings run on other or changed files. Leave seed out for real data."
             )
         return lines + [self.scope] * (self.ledger is not None)

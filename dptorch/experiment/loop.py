@@ -51,7 +51,7 @@ class Loop:
         with self._catching_signals(), progress(job.config.algorithm.name, job.rounds) as advance:
             if optimizer.round == 0:  # every rank's keys are on disk before the first message
                 self._save()
-                (self.checkpoints.folder / "started").touch()
+                self.checkpoints.started.touch()
             if optimizer.round == job.rounds:  # only the results are left to write
                 self.latest = job.metrics()
             self._mark = self._saved_at = time.perf_counter()

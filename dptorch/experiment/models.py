@@ -128,7 +128,7 @@ class NeuralModel:
             records.features = torch.tensor(records.features.toarray()).view(*records.targets.shape[:2], -1)
         records.targets = records.targets.long() if task == "multiclass" else records.targets.double()
         if any(map(nn.parameter.is_lazy, module.parameters())):
-            module_outputs(module, records.features[0, :2])
+            module_outputs(module, torch.zeros_like(records.features[0, :2]))  # a layer could keep a record
             module.train()
         size = sum(weight.numel() for weight in module.parameters())
         config.limits.check("cells", size * records.network.rows, "The agents' parameters")

@@ -34,7 +34,7 @@ def restore(job: Job, checkpoints: Checkpoints, world: World) -> dict[str, Any] 
     """Load the job from the newest checkpoint. None if the run stopped before its first message."""
     state = checkpoints.newest()
     if state is None:
-        if any(world.share((checkpoints.folder / "started").exists())):
+        if any(world.share(checkpoints.started.exists())):
             raise InputError(
                 f"{checkpoints.folder} has no checkpoint that is whole on every rank, so the run cannot continue. "
                 "Start again in another out; a private run then spends its budget a second time."
@@ -57,4 +57,5 @@ def restore(job: Job, checkpoints: Checkpoints, world: World) -> dict[str, Any] 
     if state["round"] > job.rounds:
         raise InputError(f"The run has already done {state['round']} rounds. Raise rounds, or start a new run.")
     job.load_state_dict(state)
+    job.optimizer.check_replay()
     return state

@@ -21,6 +21,7 @@ from dptorch.experiment.terminal import say, show_folder, show_table
 from dptorch.experiment.world import World
 
 SUMMARY_FORMAT = 1
+_OWN_ALGORITHM = "your algorithm reads the private input only through the mechanism"
 
 
 @dataclass
@@ -66,7 +67,10 @@ def build_job(config: Config, world: World, canary: int | None = None) -> Job:
             from dptorch.experiment.charging_job import ChargingJob as kind
         else:
             from dptorch.experiment.learning import LearningJob as kind
-        return kind(config, world, canary)
+        job = kind(config, world, canary)
+    if job.guarantee.ledger and not type(job.optimizer).__module__.startswith("dptorch."):
+        job.guarantee.assumptions = [*job.guarantee.assumptions, _OWN_ALGORITHM]
+    return job
 
 
 def execute(job: Job, folder: Path, continuing: bool, world: World, quiet: bool = False) -> Result:

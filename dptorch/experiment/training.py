@@ -9,8 +9,10 @@ from dptorch.errors import InputError
 from dptorch.experiment import steps
 from dptorch.experiment.dzoa_claims import calibrate_dzoa
 from dptorch.experiment.guarantee import ADJACENCY, Guarantee
+from dptorch.experiment.models import NeuralModel
 from dptorch.optim.gossip import GradientMethod
 from dptorch.optim.private import make_private
+from dptorch.problems.isolation import runs_only_torch_code
 from dptorch.problems.linear import LinearObjective
 
 if TYPE_CHECKING:
@@ -108,8 +110,8 @@ def _make_private(job: LearningJob) -> None:
         assumptions.append(
             "the counts are public constants, and every other record keeps its agent and its side of the split"
         )
-    if not type(optimizer).__module__.startswith("dptorch."):
-        assumptions.append("your algorithm reads the data only through its closure's gradient")
+    if isinstance(job.model, NeuralModel) and not runs_only_torch_code(job.closure.module, job.model.loss):
+        assumptions.append("your module and loss carry nothing from one record to the next")
     job.trusts_coordinator = mechanism.noise.description == "curator"
     job.guarantee = Guarantee(
         mechanism.ledger, privacy.delta, ADJACENCY[privacy.adjacency], mechanism.noise.adversary, assumptions

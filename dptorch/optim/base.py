@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from dptorch.comm.network import Network
+from dptorch.data.dataset import tensor_digest
 from dptorch.errors import InputError, require_positive
 from dptorch.optim.overhead import hooked_on_demand, undecorated
+from dptorch.optim.replay import require_same_replay
 from dptorch.problems.objective import Objective
 from dptorch.randomness import Stream
 
@@ -62,6 +64,7 @@ class AgentOptimizer(Optimizer):
         self.mechanism: Any = None
         self.private_objective: Objective | None = None
         self._loss: Any = None
+        self._unchecked_probe: dict[str, Any] | None = None
         self._check_parameters()
 
     def _check_parameters(self) -> None:
@@ -96,6 +99,7 @@ class AgentOptimizer(Optimizer):
                 "A private optimizer reads data only through its mechanism. Call step(objective), with the "
                 "objective that make_private was given."
             )
+        self.check_replay()
         memory, self._loss = self.memory, None
         self.network.round = memory["round"] = memory.get("round", 0) + 1
         with torch.no_grad():
@@ -198,6 +202,7 @@ class AgentOptimizer(Optimizer):
         state["streams"] = {name: stream.state_dict() for name, stream in self.streams.items()}
         state["privacy"] = None if self.mechanism is None else self.mechanism.state_dict()
         state["replay"] = None if self.mechanism is None else self.replay_conditions()
+        state["probe"] = None if self.mechanism is None else self._unchecked_probe or self.replay_probe()
         return state
 
     def replay_conditions(self) -> dict[str, Any]:
@@ -211,6 +216,17 @@ class AgentOptimizer(Optimizer):
         found |= {"algorithm": type(self).__name__, "graph": self.network.graph_digest}
         return found | ({} if self.private_objective is None else self.private_objective.replay_conditions())
 
+    def replay_probe(self) -> dict[str, Any]:
+        """The parameters, and a sample of what the user's code computes. These may load after this optimizer."""
+        x, objective = self.flat(), self.private_objective
+        return {"the parameters": tensor_digest(x)} | ({} if objective is None else objective.replay_probe(x))
+
+    def check_replay(self) -> None:
+        """Compare ``replay_probe`` with the loaded state's, once. The first step after loading does this."""
+        if self._unchecked_probe is not None:
+            require_same_replay(self._unchecked_probe, self.replay_probe())
+            self._unchecked_probe = None
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if (state_dict["privacy"] is None) != (self.mechanism is None):
             raise InputError(
@@ -218,12 +234,8 @@ class AgentOptimizer(Optimizer):
                 "Set privacy up as in the saved run before loading its state."
             )
         if self.mechanism is not None:
-            now = self.replay_conditions()
-            if changed := [name for name, value in state_dict["replay"].items() if now.get(name) != value]:
-                raise InputError(
-                    f"The saved private run differs in: {', '.join(changed)}. Its noise would be replayed on other "
-                    "values, and would cancel. Restore that, or start a new run."
-                )
+            require_same_replay(state_dict["replay"], self.replay_conditions())
+            self._unchecked_probe = state_dict["probe"]
             self.mechanism.load_state_dict(state_dict["privacy"])
         undecorated(Optimizer.load_state_dict)(self, state_dict)
         for name, stream in self.streams.items():

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.network import Network
-from dptorch.data.dataset import array_digest
+from dptorch.data.dataset import tensor_digest
 from dptorch.errors import InputError, require_choice, require_positive
 from dptorch.optim.base import AgentOptimizer, Params
+from dptorch.optim.replay import held_tensors
 from dptorch.privacy import trajectory
 from dptorch.privacy.signals import TrajectoryMechanism
 from dptorch.problems.constraints import Constraints
@@ -108,7 +109,13 @@ class Cloud(AgentOptimizer):
         return self.mechanism
 
     def replay_conditions(self) -> dict[str, Any]:
-        return super().replay_conditions() | {"noise scales": array_digest(self.mechanism.scales)}
+        lower, upper = self._box
+        return super().replay_conditions() | {
+            "noise scales": tensor_digest(self.mechanism.scales),
+            "dual steps": self._dual_steps.clone(),
+            "the sets": tensor_digest(lower, upper, *held_tensors(self.sets)),
+            "the constraints": self.constraints.entries(lower.lerp(upper, 0.6)[None]),
+        }
 
     @property
     def multipliers(self) -> Tensor | None:
@@ -123,18 +130,19 @@ class Cloud(AgentOptimizer):
     def update(self, x: Tensor, closure: Any) -> Tensor:
         network, step = self.network, self.step_size()
         shrink = self.regularisation * self.round**-self.regularisation_decay
-        reported = network.to_coordinator("x", x)
-        prices = None if reported is None else self._cloud(self.joint_state(reported), step, shrink)
+        reported, entries = network.to_coordinator("x", x), None
+        if reported is not None:  # the constants hold in the box alone
+            entries = self.constraints.entries(self.joint_state(reported).nan_to_num().clamp_(*self._box))
+        if self.mechanism is not None:
+            entries = self.mechanism.release(entries)
+        prices = None if entries is None else self._cloud(entries, step, shrink)
         slope = self.subgradient(x, closure) + network.from_coordinator("p", prices, like=x)
         x = self.sets.project(network.by_agent(x.sub(slope.add_(x, alpha=shrink), alpha=step)))
         return (x * self._used[network.local.start : network.local.stop, None] if self._padded else x).flatten(0, 1)
 
-    def _cloud(self, state: Tensor, step: float, shrink: float) -> Tensor:
-        memory, count, trials = self.memory, self.constraints.count, len(state)
-        entries = self.constraints.entries(state.clamp(*self._box))  # the constants hold in the box alone
-        if self.mechanism is not None:
-            entries = self.mechanism.release(entries)
-        mu = memory["multipliers"] if "multipliers" in memory else state.new_zeros(trials, count)
+    def _cloud(self, entries: Tensor, step: float, shrink: float) -> Tensor:
+        memory, count, trials = self.memory, self.constraints.count, len(entries)
+        mu = memory["multipliers"] if "multipliers" in memory else entries.new_zeros(trials, count)
         prices = torch.bmm(mu[:, None], entries[:, count:].view(trials, count, -1))[:, 0]
         mu = mu.addcmul(entries[:, :count].sub(mu, alpha=shrink), self._dual_steps, value=step).relu_()
         if (totals := mu.sum(1, keepdim=True)).max().item() > self.multiplier_bound:
@@ -142,5 +150,5 @@ class Cloud(AgentOptimizer):
         memory["multipliers"] = mu
         self.keep_average("average_multipliers", mu)
         if self._padded:
-            prices = state.new_zeros(trials, *self._used.shape).masked_scatter_(self._used, prices)
+            prices = entries.new_zeros(trials, *self._used.shape).masked_scatter_(self._used, prices)
         return prices.view(trials, self.network.agents, -1).transpose(0, 1)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.network import Network
-from dptorch.data.dataset import array_digest
+from dptorch.data.dataset import tensor_digest
 from dptorch.errors import InputError, require_choice, require_count, require_positive
 from dptorch.optim.base import AgentOptimizer, Params
+from dptorch.optim.replay import held_tensors
 from dptorch.privacy.signals import BroadcastMechanism
 from dptorch.problems.sets import ChargingSet, ConvexSet
 from dptorch.problems.sharing import LoadFlattening, SharedCost
@@ -73,9 +74,14 @@ class DPPGD(AgentOptimizer):
         return self.mechanism
 
     def replay_conditions(self) -> dict[str, Any]:
-        tensors = [value for part in (self.sets, self.cost) for value in getattr(part, "__dict__", {}).values()]
-        inputs = array_digest(*(value.cpu() for value in (self.weights, *tensors) if isinstance(value, Tensor)))
+        inputs = tensor_digest(self.weights, *held_tensors(self.sets, self.cost))
         return super().replay_conditions() | {"sets or cost": inputs, "noise scale": float(self.mechanism.scale)}
+
+    def replay_probe(self) -> dict[str, Any]:
+        x = self.network.by_agent(self.flat())
+        point = torch.linspace(1, 2, x.shape[2]).to(x)[None]
+        answers = {"the cost": self.cost.gradient(point), "the sets": self.sets.project(x + point).sum(0)}
+        return super().replay_probe() | answers
 
     def update(self, x: Tensor, closure: Any) -> Tensor:
         network, memory, signal = self.network, self.memory, None
@@ -84,8 +90,9 @@ class DPPGD(AgentOptimizer):
         schedules = network.to_coordinator("r", x)
         if schedules is not None:
             signal = self.cost.gradient(torch.tensordot(self.weights, schedules, dims=1))
-            signal = (signal if self.mechanism is None else self.mechanism.release(signal))[None]
-        move = -self.step_size() * network.from_coordinator("p", signal, like=x)
+        if self.mechanism is not None:
+            signal = self.mechanism.release(signal)
+        move = -self.step_size() * network.from_coordinator("p", None if signal is None else signal[None], like=x)
         if self.variant == "tight":
             memory["answered"] = move.add_(memory.get("answered", 0))
             return self.sets.project(network.by_agent(move)).reshape(x.shape)

@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from dptorch.errors import InputError
+
 
 class RecordGradients(Protocol):
     """The gradients of a batch of records. They need not exist as a tensor."""
@@ -45,3 +47,11 @@ class DenseGradients:
 def clip_factors(norms: Tensor, clip: float) -> Tensor:
     """min(1, C / norm), and 0 where the norm is NaN or infinite."""
     return norms.clamp(min=clip).reciprocal_().mul_(clip).nan_to_num_(nan=0.0)
+
+
+def require_full_precision(values: Tensor) -> None:
+    if values.element_size() < 4:
+        raise InputError(
+            f"In {values.dtype}, rounding lets one record move a sum by several times the clip. Train privately "
+            "in float32 or float64, without autocast."
+        )

@@ -11,7 +11,7 @@ from torch import Tensor
 from dptorch.comm.network import Network
 from dptorch.errors import BudgetExceeded, InputError, require_positive
 from dptorch.privacy.events import Gaussian
-from dptorch.privacy.gradients import GradientSource, clip_factors
+from dptorch.privacy.gradients import GradientSource, clip_factors, require_full_precision
 from dptorch.privacy.ledger import Ledger
 from dptorch.privacy.noise import IndependentNoise, Noise
 from dptorch.randomness import Stream, secret_torch_state
@@ -54,7 +54,7 @@ class GaussianMechanism:
         self._released = 0
 
     def release(self, gradients: GradientSource, chunk: int | None = None, randomised: bool = False) -> Tensor:
-        """One noisy gradient for each row. At most ``chunk`` records per row are held at a time.
+        """One noisy gradient for each row, in float64. At most ``chunk`` records per row are held at a time.
 
         ``randomised`` gradients may draw from torch's generator. Known draws would show who was sampled, and
         fresh ones would alter a replayed message, so they come from a stream of this mechanism.
@@ -68,7 +68,7 @@ class GaussianMechanism:
         with secret_torch_state(self._layers, self._present.device) if randomised else nullcontext():
             total = self.clipped_sum(gradients, self._sample(), chunk)
         noise = self.noise.draw(total.shape[1]).to(total.device)
-        return torch.add(total * self.scale, noise, alpha=self.deviation).to(total.dtype)
+        return torch.add(total * self.scale, noise, alpha=self.deviation)
 
     def _sample(self) -> Tensor:
         if self.event.sample_rate == 1:
@@ -86,7 +86,9 @@ class GaussianMechanism:
         total: Any = 0
         for index, counted in batches:
             batch = gradients(index)
-            total = total + batch.weighted_sum(clip_factors(batch.norms(), self.clip).mul_(counted))
+            part = batch.weighted_sum(clip_factors(batch.norms(), self.clip).mul_(counted))
+            require_full_precision(part)
+            total = total + part.double()
         return total
 
     def state_dict(self) -> dict[str, Any]:

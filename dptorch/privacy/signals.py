@@ -14,7 +14,10 @@ from dptorch.randomness import Stream
 
 
 class SignalMechanism:
-    """A coordinator's noise stream, with one slot for each trial, and the ledger."""
+    """A coordinator's noise stream, with one slot for each trial, and the ledger.
+
+    Every process calls ``release``, so that each has the ledger. Those without the coordinator pass None.
+    """
 
     def __init__(self, agents: int, trials: int, seed: int | None) -> None:
         self.ledger = Ledger(agents)
@@ -60,11 +63,13 @@ class TrajectoryMechanism(SignalMechanism):
         shift = max(shift, 1e-12)
         self.event: Event = Pure(shift) if kind == "laplace" else Gaussian(1 / shift)
 
-    def release(self, entries: Tensor) -> Tensor:
+    def release(self, entries: Tensor | None) -> Tensor | None:
         """(trials, entries) with noise."""
         if not self._released:
             self.ledger.record(self.event)
         self._released += 1
+        if entries is None:
+            return None
         draw = self._stream.laplace if self.kind == "laplace" else self._stream.normal
         return torch.addcmul(entries, draw(entries.shape[1]).to(entries.device), self.scales.to(entries.device))
 
@@ -101,15 +106,18 @@ class BroadcastMechanism(SignalMechanism):
         self.sensitivities, self.norm = list(sensitivities), norm
         self.scale = math.fsum(sensitivities) / epsilon * (1 + 1e-14)  # rounding must not overspend
 
-    def release(self, signal: Tensor) -> Tensor:
+    def release(self, signal: Tensor | None) -> Tensor | None:
         """(trials, size) with noise."""
         if self._released == len(self.sensitivities):
             raise BudgetExceeded(f"The privacy budget is spent: it covers {self._released} rounds.")
-        sensitivity, size = self.sensitivities[self._released], signal.shape[1]
+        sensitivity = self.sensitivities[self._released]
         self._released += 1
         if sensitivity == 0:
             return signal
         self.ledger.record(Pure(sensitivity / self.scale))
+        if signal is None:
+            return None
+        size = signal.shape[1]
         if self.norm == 1:
             noise = self._stream.laplace(size)
         else:  # a uniform direction, and a Gamma(size) radius as a sum of exponentials

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
+from dptorch.data.dataset import tensor_digest
 from dptorch.errors import InputError
-from dptorch.privacy.gradients import DenseGradients, RecordGradients
+from dptorch.privacy.gradients import DenseGradients, RecordGradients, require_full_precision
+from dptorch.problems.isolation import leaving_no_trace, require_separable_layers
 from dptorch.problems.layerwise import layerwise_gradients, supports_layerwise
 from dptorch.problems.objective import Objective
 from dptorch.problems.records import Records
 
 _GRADIENT_VALUES = 1 << 25  # per-record gradients held at a time: 128 MB in float32
 _RECORDS_AT_A_TIME = 2048
-_MIXES_RECORDS = nn.modules.batchnorm._BatchNorm
 
 
 class ModuleObjective(Objective):
@@ -62,16 +63,13 @@ class ModuleObjective(Objective):
         self.chunk = max(min(_GRADIENT_VALUES // self.size, _RECORDS_AT_A_TIME) // everyone, 1)
 
     def require_separable(self) -> None:
-        for name, layer in self.module.named_modules():
-            if getattr(layer, "max_norm", None) is not None:
-                raise InputError(
-                    f"Layer {name!r} rescales the weights that a record uses, which shows it. Drop max_norm."
-                )
-            if isinstance(layer, _MIXES_RECORDS) or getattr(layer, "track_running_stats", False):
-                raise InputError(
-                    f"Layer {name!r} ({type(layer).__name__}) mixes records, so clipping cannot bound one "
-                    "record's effect. Replace it with GroupNorm or LayerNorm."
-                )
+        require_separable_layers(self.module)
+        for weight in self.weights:
+            require_full_precision(weight)
+
+    def replay_probe(self, x: Tensor) -> dict[str, Any]:
+        frozen = [weight for name, weight in self.module.named_parameters() if name not in self._shapes]
+        return super().replay_probe(x) | {"frozen weights or buffers": tensor_digest(*frozen, *self._buffers.values())}
 
     def _named(self, x: Tensor) -> dict[str, Tensor]:
         """Views of a flat point, or of a batch of them, by parameter name."""
@@ -102,9 +100,10 @@ class ModuleObjective(Objective):
         return self.losses_of(outputs if outputs.shape[:1] == targets.shape[:1] else outputs[None], targets)
 
     def _alone(self, weights: Any, buffers: Any, feature: Tensor, target: Tensor) -> Tensor:
-        """One record's loss, computed apart from all others. Buffers are copied, so none keeps a trace."""
+        """One record's loss, computed apart from all others. No buffer or attribute keeps a trace of it."""
         buffers = {name: value.clone() for name, value in buffers.items()}
-        output = functional_call(self.module, (weights, buffers), feature[None])
+        with leaving_no_trace(self.module):
+            output = functional_call(self.module, (weights, buffers), feature[None])
         return self._record_loss(output[0] if output.shape[:1] == (1,) else output, target)  # it may be squeezed
 
     def _over_rows(self, function: Callable[..., Any], x: Tensor, index: Tensor | None) -> Any:

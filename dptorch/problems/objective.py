@@ -10,6 +10,9 @@ from dptorch.errors import InputError, require_count
 from dptorch.privacy.gradients import GradientSource, RecordGradients
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.problems.records import Records
+from dptorch.randomness import Stream, secret_torch_state
+
+_PROBED_RECORDS = 4
 
 
 class Objective:
@@ -63,6 +66,13 @@ class Objective:
     def replay_conditions(self) -> dict[str, Any]:
         return {"records": self.records.digest}
 
+    @torch.no_grad()
+    def replay_probe(self, x: Tensor) -> dict[str, Any]:
+        """A few records' losses at ``x``, which show a change in the code that computes them."""
+        index = torch.arange(min(self.records.length, _PROBED_RECORDS), device=x.device).expand(len(x), -1)
+        with secret_torch_state(Stream("probe", 0, range(1), 1), x.device):
+            return {"the model or the loss": self.record_losses(x[:, None], index)}
+
     def present(self) -> Tensor:
         """(rows, length): True for a record, and False for padding."""
         return torch.arange(self.records.length, device=self.network.device) < self._counts
@@ -81,7 +91,7 @@ class Objective:
     def aggregate(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
         """Combine per-record gradients, or estimates of them, into each agent's gradient."""
         if self.mechanism is not None:
-            return self.mechanism.release(gradients, chunk, self.randomised)
+            return self.mechanism.release(gradients, chunk, self.randomised).to(self.weights[0].dtype)
         index, weights = self._batch()
         if chunk is None or chunk >= weights.shape[1]:
             return gradients(index).weighted_sum(weights)

@@ -36,6 +36,12 @@ def check_agreed_keys_cancel():
     assert drawn is None or np.abs(np.cov(drawn) - expected).max() < 0.04 * expected.max()
 
 
+def check_every_rank_reports_the_coordinators_epsilon():
+    for preset in ("experiment=ev_charging", "experiment=cloud_7"):
+        spent = dp.DistributedNetwork(3).share(dp.run(preset, "rounds=6").summary["privacy"]["epsilon"])
+        assert min(spent) == max(spent) > 0.099
+
+
 def check_the_hook_and_a_plain_module_match_the_simulation(kind):
     torch.manual_seed(0)
     graph, features, targets = nx.path_graph(3), torch.randn(24, 4).double(), torch.randn(24, 1).double()
@@ -70,6 +76,7 @@ if __name__ == "__main__":
     check_joining_leaves_the_callers_scheduling_alone()
     check_only_neighbouring_ranks_talk()
     check_agreed_keys_cancel()
+    check_every_rank_reports_the_coordinators_epsilon()
     for method in (dp.DGD, dp.DIGing, dp.AugDGM, dp.EXTRA, dp.PushPull, dp.PDGDS, dp.PDGNDS):
         check_the_hook_and_a_plain_module_match_the_simulation(method)
     print("checked")

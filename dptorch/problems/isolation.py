@@ -1,0 +1,50 @@
+"""Keeping records apart inside a module. Clipping bounds a record's effect only if it has no other way out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from dptorch.errors import InputError
+
+_MIXES_RECORDS = nn.modules.batchnorm._BatchNorm
+
+
+def require_separable_layers(module: nn.Module) -> None:
+    for name, layer in module.named_modules():
+        if getattr(layer, "max_norm", None) is not None:
+            raise InputError(f"Layer {name!r} rescales the weights that a record uses, which shows it. Drop max_norm.")
+        if isinstance(layer, _MIXES_RECORDS) or getattr(layer, "track_running_stats", False):
+            raise InputError(
+                f"Layer {name!r} ({type(layer).__name__}) mixes records, so clipping cannot bound one "
+                "record's effect. Replace it with GroupNorm or LayerNorm."
+            )
+
+
+@contextmanager
+def leaving_no_trace(module: nn.Module) -> Iterator[None]:
+    """Undo what the layers store on themselves inside the block. State that they keep elsewhere is out of reach."""
+    saved = [(vars(layer), vars(layer).copy()) for layer in module.modules()]
+    for live, before in saved:
+        live.update({name: _shallow_copy(value) for name, value in before.items()})
+    try:
+        yield
+    finally:
+        for live, before in saved:
+            live.clear()
+            live.update(before)
+
+
+def _shallow_copy(value: Any) -> Any:
+    if isinstance(value, dict | list | set):
+        return value.copy()
+    return value.clone() if isinstance(value, Tensor) else value
+
+
+def runs_only_torch_code(module: nn.Module, loss: Any) -> bool:
+    """Whether every layer and the loss are torch's own, with no hooks, and so known to keep nothing."""
+    layers = [*module.modules(), *(loss.modules() if isinstance(loss, nn.Module) else ())]
+    origins = [getattr(part, "__module__", "") for part in (loss, *layers, *(layer.forward for layer in layers))]
+    hooked = any(m._forward_hooks or m._forward_pre_hooks or m._backward_hooks for m in layers)
+    return not hooked and all(str(origin).startswith(("torch.nn.", "torch._C")) for origin in origins)
