@@ -66,11 +66,14 @@ def test_torchrun_restarts_by_itself(run, work):
 
 
 def test_a_frozen_rank_is_named(work):
-    process = start(
-        [*torchrun(2), "--shutdown-timeout=1"], "algorithm=dgd rounds=10000000 checkpoint_every=50 timeout=3 out=a"
-    )
+    process = start(torchrun(2), "algorithm=dgd rounds=10000000 checkpoint_every=50 timeout=3 out=a")
     wait_for_round("a", 50, process)
-    os.kill(workers(process)[0], signal.SIGSTOP)
+    frozen, other = workers(process)
+    os.kill(frozen, signal.SIGSTOP)
+    deadline = time.monotonic() + 100
+    while Path(f"/proc/{other}").exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    os.kill(frozen, signal.SIGKILL)  # torchrun would wait 30 seconds to do this
     errors = process.communicate(timeout=100)[1]
     assert process.returncode != 0 and "waited for rank" in errors and "had no answer in 3 s" in errors
 
