@@ -211,3 +211,21 @@ def test_only_torchs_own_layers_are_certified_and_lazy_ones_see_no_record(run, w
     assert run(f"{line}.stock")["privacy"]["guarantee"] == "certified"
     assert run(f"{line}.lazy out=lazy")["privacy"]["guarantee"] == "conditional"
     assert torch.load("lazy/model.pt")["0.peak"] == 0
+
+
+def test_a_private_state_saved_after_an_evaluation_continues():
+    def fresh():
+        module, network = nn.Sequential(nn.Flatten(), nn.Dropout(), nn.Linear(256, 3)), dp.Network(1)
+        objective = dp.ModuleObjective(dp.Records.split(network, *images()), module, cross_entropy)
+        optimizer = dp.FedAvg(objective.parameters(), network)
+        dp.make_private(optimizer, objective, rounds=4, epsilon=1.0)
+        return optimizer, objective
+
+    (first, objective), (second, other) = fresh(), fresh()
+    train(first, objective, 2)
+    objective.module.eval()
+    second.load_state_dict(first.state_dict())
+    other.load_state_dict(objective.state_dict())
+    assert not objective.module.training
+    objective.module.train()
+    assert np.array_equal(train(first, objective, 2), train(second, other, 2))

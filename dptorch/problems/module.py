@@ -69,7 +69,10 @@ class ModuleObjective(Objective):
 
     def replay_probe(self, x: Tensor) -> dict[str, Any]:
         frozen = [weight for name, weight in self.module.named_parameters() if name not in self._shapes]
-        return super().replay_probe(x) | {"frozen weights or buffers": tensor_digest(*frozen, *self._buffers.values())}
+        with leaving_no_trace(self.module):
+            self.module.train()  # a state is often saved just after an evaluation
+            losses = super().replay_probe(x)
+        return losses | {"frozen weights or buffers": tensor_digest(*frozen, *self._buffers.values())}
 
     def _named(self, x: Tensor) -> dict[str, Tensor]:
         """Views of a flat point, or of a batch of them, by parameter name."""
