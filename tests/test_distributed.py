@@ -7,7 +7,7 @@ import pytest
 from helpers import free_port, launch, solution, torchrun
 
 import dptorch as dp
-from dptorch.experiment.compose import options
+from dptorch.experiment.overrides import options
 
 SCRIPTS = Path(__file__).parent / "scripts"
 SPECIAL = {

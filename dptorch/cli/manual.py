@@ -1,7 +1,7 @@
 """The help text, and the reference of keys."""
 
 from dptorch.experiment.config import Config, walk
-from dptorch.experiment.overrides import GROUPS, conf_folder
+from dptorch.experiment.overrides import GROUPS, conf_folder, options
 
 USAGE = """\
 dptorch: private decentralized and federated optimization
@@ -26,13 +26,10 @@ def key_reference() -> str:
     """Markdown, as in docs/keys.md."""
     import yaml
 
-    def names(group: str) -> list[str]:
-        return sorted(file.stem for file in (conf_folder() / group).glob("*.yaml"))
-
     lines = ["# Keys", "", "`dptorch keys` prints this page.", "", "| Group | Choices |", "|---|---|"]
-    lines += [f"| `{group}` | {', '.join(names(group))} |" for group in GROUPS]
+    lines += [f"| `{group}` | {', '.join(options(group))} |" for group in GROUPS]
     lines += ["", "| Algorithm | Its `algorithm.` keys, with their defaults |", "|---|---|"]
-    for name in names("algorithm"):
+    for name in options("algorithm"):
         keys = yaml.safe_load((conf_folder() / "algorithm" / f"{name}.yaml").read_text(encoding="utf-8"))
         shown = [k if v is None else f"{k}={_shown(v)}" for k, v in keys.items() if k not in ("name", "_target_")]
         lines.append(f"| `{name}` | {', '.join(shown)} |")

@@ -20,8 +20,6 @@ from dptorch.data.table import ReadOptions, Table
 from dptorch.data.text import read_bytes
 from dptorch.errors import InputError, listed
 
-BUNDLED = ("diabetes", "breast_cancer", "digits")
-
 
 @dataclass
 class Plan:

@@ -58,12 +58,10 @@ class CloudJob(Job):
         )
         whose = "the agents' reported trajectories differ" if paper else "one agent's reported trajectory differs"
         adjacency = f"{whose} by at most {privacy.radius:g} in {'ℓ1' if kind == 'laplace' else 'ℓ2'}, over all rounds"
-        delta, seeded = privacy.delta * (kind == "gaussian"), self.config.seed is not None
+        delta = privacy.delta * (kind == "gaussian")
         self.guarantee = Guarantee(mechanism.ledger, delta, adjacency, "anyone who sees what the cloud sends")
-        self.guarantee.seeded, self.guarantee.scope = (
-            seeded,
-            f"{COORDINATOR_SCOPE} It does not protect the costs f_i.",
-        )
+        self.guarantee.seeded = self.config.seed is not None
+        self.guarantee.scope = f"{COORDINATOR_SCOPE} It does not protect the costs f_i."
         if paper:
             z = optimizer.stream_multiplier
             stream = privacy.round_epsilon or (1 / z if kind == "laplace" else (0.5 / z - ndtri(privacy.delta)) / z)

@@ -19,16 +19,11 @@ from yaml import YAMLError, safe_dump
 
 from dptorch.errors import InputError, require_choice
 from dptorch.experiment.config import BUDGETS, KEYS, Config, walk
-from dptorch.experiment.overrides import GROUPS, conf_folder, parse_value, unquoted
+from dptorch.experiment.overrides import GROUPS, conf_folder, options, parse_value, unquoted
 
 CONFIG_FORMAT = 1
 _RANGES = {"least": (operator.ge, "at least"), "most": (operator.le, "at most")}
 _RANGES |= {"above": (operator.gt, "above"), "below": (operator.lt, "below")}
-
-
-def options(group: str, config_dir: str | None = None) -> list[str]:
-    folders = [conf_folder(), *([Path(config_dir)] if config_dir else [])]
-    return sorted({file.stem for folder in folders for file in (folder / group).glob("*.yaml")})
 
 
 @cache

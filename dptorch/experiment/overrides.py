@@ -20,6 +20,11 @@ def conf_folder() -> Path:
     return Path(conf.__file__).parent
 
 
+def options(group: str, config_dir: str | None = None) -> list[str]:
+    folders = [conf_folder(), *([Path(config_dir)] if config_dir else [])]
+    return sorted({file.stem for folder in folders for file in (folder / group).glob("*.yaml")})
+
+
 def split_arguments(arguments: list[str]) -> dict[str, str]:
     """The raw value of each key. A key may start with ``LABEL:``, which limits it to one compared algorithm."""
     settings = {}

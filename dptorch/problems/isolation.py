@@ -1,6 +1,6 @@
 """Keeping records apart inside a module. Clipping bounds a record's effect only if it has no other way out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,5 +46,8 @@ def runs_only_torch_code(module: nn.Module, loss: Any) -> bool:
     """Whether every layer and the loss are torch's own, with no hooks, and so known to keep nothing."""
     layers = [*module.modules(), *(loss.modules() if isinstance(loss, nn.Module) else ())]
     origins = [getattr(part, "__module__", "") for part in (loss, *layers, *(layer.forward for layer in layers))]
-    hooked = any(m._forward_hooks or m._forward_pre_hooks or m._backward_hooks for m in layers)
-    return not hooked and all(str(origin).startswith(("torch.nn.", "torch._C")) for origin in origins)
+    return not has_hooks(layers) and all(str(origin).startswith(("torch.nn.", "torch._C")) for origin in origins)
+
+
+def has_hooks(layers: Iterable[nn.Module]) -> bool:
+    return any(layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks for layer in layers)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from dptorch.privacy.gradients import DenseGradients, RecordGradients
+from dptorch.problems.isolation import has_hooks
 
 _ELEMENTWISE = (nn.ReLU, nn.Tanh, nn.Sigmoid, nn.GELU, nn.ELU, nn.SiLU, nn.LeakyReLU, nn.Identity, nn.Dropout)
 _POOLS = (nn.MaxPool2d, nn.AvgPool2d)
@@ -21,8 +22,7 @@ def supports_layerwise(module: Any) -> bool:
     if type(module) is not nn.Sequential or not all(weight.requires_grad for weight in module.parameters()):
         return False
     shared = len(list(module.named_parameters(remove_duplicate=False))) > len(list(module.parameters()))
-    hooked = any(m._forward_hooks or m._forward_pre_hooks or m._backward_hooks for m in module.modules())
-    return not shared and not hooked and all(map(_is_stock, module))
+    return not shared and not has_hooks(module.modules()) and all(map(_is_stock, module))
 
 
 def _is_stock(layer: Any) -> bool:
