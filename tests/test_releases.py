@@ -2,8 +2,10 @@
 
 import importlib
 import json
+import pickle
 import re
 import shutil
+import sys
 from functools import reduce
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import launch, read_rows, solution, torchrun, train
+from sklearn.base import clone
 from stored import write
 
 import dptorch as dp
@@ -24,16 +27,26 @@ def entries(file):
     return [
         pytest.param(release, name, value, id=f"{release.name}-{name}")
         for release in RELEASES
+        if (release / file).exists()
         for name, value in json.loads((release / file).read_text()).items()
     ]
 
 
-def unpack(release, work):
+@pytest.fixture(autouse=True)
+def own_stored_code():
+    """Each release has a stored_code.py of its own, so the last one that was imported must be forgotten."""
+    path = list(sys.path)
+    yield
+    sys.path[:] = path
+    sys.modules.pop("stored_code", None)
+
+
+def unpack(release, work, name):
     """A private run refuses another version of torch, so the copy takes the one that is installed."""
     shutil.copytree(release, work, dirs_exist_ok=True)
-    for file in work.glob("*/checkpoints/*.pt"):
+    for file in work.glob(f"{name}/checkpoints/*.pt"):
         state = torch.load(file, weights_only=True)
-        state["fingerprint"]["torch version"] = str(torch.__version__)
+        state["fingerprint" if "fingerprint" in state else "conditions"]["torch version"] = str(torch.__version__)
         torch.save(state, file)
 
 
@@ -50,14 +63,15 @@ def test_a_finished_run_predicts_lends_its_schema_and_runs_on(run, work):
 @pytest.mark.parametrize("repeats_the_command", [False, True])
 @pytest.mark.parametrize("release, name, stored", entries("interrupted.json"))
 def test_an_interrupted_run_ends_as_it_would_have(run, work, release, name, stored, repeats_the_command):
-    unpack(release, work)
+    unpack(release, work, name)
     line = f"{stored['line'] if repeats_the_command else ''} resume=true out={name}"
     if name == "two_ranks":
         result = launch([*torchrun(2), "-m", "dptorch", "run", *line.split()])
         assert result.returncode == 0, result.stderr
     else:
         run(line)
-    np.testing.assert_allclose(solution(work / name), stored["solution"], atol=1e-6 if name == "module" else 1e-10)
+    tolerance = 1e-6 if "problem=mlp" in stored["line"] else 1e-10
+    np.testing.assert_allclose(solution(work / name), stored["solution"], atol=tolerance)
     spent = json.loads((work / name / "summary.json").read_text())["privacy"]["epsilon"]
     assert (spent or 0) == pytest.approx(stored["epsilon"] or 0, rel=1e-3)
 
@@ -72,9 +86,30 @@ def test_a_state_from_a_users_loop_continues(release, file, expected):
 
 @pytest.mark.parametrize("release, line, expected", entries("seeded.json"))
 def test_a_seeded_run_gives_the_same_solution(work, release, line, expected):
-    shutil.copy(release / "table.csv", work)
-    tolerance = 1e-5 if "dzoa" in line else 1e-10  # finite differences magnify rounding
+    for file in ("table.csv", "stored_code.py"):
+        shutil.copy(release / file, work)
+    tolerance = 1e-5 if "dzoa" in line or "mlp" in line else 1e-10  # finite differences and float32 magnify rounding
     np.testing.assert_allclose(write.seeded_solution(line), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("*/release_*/")), ids=lambda folder: folder.name)
+def test_a_release_folder_predicts_as_it_did(run, folder):
+    run(f"run={folder} data.path={folder.parent}/table.csv out=now.csv", command="predict")
+    now, before = np.array(read_rows("now.csv")), np.array(read_rows(folder.with_suffix(".csv")))
+    assert now[0].tolist() == before[0].tolist()
+    assert now[:, 0].tolist() == before[:, 0].tolist()
+    np.testing.assert_allclose(now[1:, 1:].astype(float), before[1:, 1:].astype(float), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("release, name, predictions", entries("estimators.json"))
+def test_a_pickled_estimator_predicts_and_refits_as_it_did(release, name, predictions):
+    features, targets = write.estimator_data()
+    stored = pickle.loads((release / f"{name}.pickle").read_bytes())
+    np.testing.assert_allclose(stored.predict(features[:5]), predictions)
+    refitted = clone(stored).fit(features, targets)
+    np.testing.assert_allclose(refitted.coef_, stored.coef_, atol=1e-9)
+    assert refitted.n_iter_ == stored.n_iter_
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)

@@ -1,11 +1,13 @@
 """Store what a release offers, for the tests of later ones: python tests/stored/write.py tests/stored/COMMIT
 
-It writes interrupted runs, states from a user's loop, seeded results, and the public names, arguments and keys.
+It writes interrupted runs, release folders, pickled estimators, states from a user's loop, seeded results, and the
+public names, arguments and keys.
 """
 
 import inspect
 import json
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -34,7 +36,20 @@ INTERRUPTED = {
     "rounds=8 checkpoint_every=4",
     "admm": f"{TABLE} rounds=8 checkpoint_every=4",
     "two_ranks": f"{TABLE} algorithm=extra privacy.noise=cancelling {PRIVATE}",
+    "dp_newton": f"{TABLE} data.schema=public.json {PRIVATE}",
+    "picked_by_a_key": f"{TABLE} algorithm.momentum=0.8 {PRIVATE}",
+    "private_schema": "data.path=large.csv problem=logistic data.schema=private data.positive=yes data.categorical=arm "
+    "agents=2 privacy.epsilon=8 rounds=8 checkpoint_every=4",
+    "faults": f"{TABLE} algorithm=aug_dgm faults.sleep=0.2 faults.leave=[1:6] {PRIVATE}",
+    "compression": f"{TABLE} algorithm=dgd compression=top_k compression.keep=2 {PRIVATE}",
+    "robust": f"{TABLE} algorithm=dgd topology=complete byzantine.agents=[0] algorithm.robust=trim "
+    "algorithm.momentum=0.5 rounds=8 checkpoint_every=4",
+    "adam": "data.path=table.csv data.schema=public.json problem=mlp problem.args.hidden=3 algorithm=dgd "
+    f"algorithm.adam=true batch_size=4 {PRIVATE}",
+    "own_hooks": f"{TABLE} algorithm._target_=stored_code.Hooked {PRIVATE}",
 }
+_LEFT_BY_A_KILL = r"config\.yaml|\.started|\.conditional|\.prelude|prelude.*|rank\d-round0*4\.pt"
+RELEASED = ("dp_newton", "adam")
 OWN_CODE = """import dptorch as dp
 
 
@@ -45,6 +60,47 @@ class Damped(dp.DGD):
 
     def update(self, x, closure):
         return x.lerp(super().update(x, closure), self.damping)
+
+
+class Hooked(dp.AgentOptimizer):
+    config_keys = {"beta": dp.Key(float, "The share of the last step that is kept", least=0, below=1)}
+
+    def __init__(self, params, network, lr=0.1, *, beta=0.0, **options):
+        super().__init__(params, network, lr, **options)
+        self.beta, self.gain = beta, 1.0
+
+    @classmethod
+    def stable_step(cls, topology, settings):
+        return 0.3
+
+    @classmethod
+    def default_settings(cls, situation):
+        return super().default_settings(situation) | {"beta": 0.25}
+
+    @classmethod
+    def tuning(cls, signal, situation, clip):
+        return super().tuning(signal, situation, clip or 0.75)
+
+    @classmethod
+    def settings_for(cls, step, situation):
+        return {"lr": round(step / 2, 4)}
+
+    @classmethod
+    def usual_rounds(cls, loss):
+        return 7 if loss == "logistic" else 5
+
+    def first_step(self, typical, rounds):
+        return typical / 3
+
+    def fit_to(self, situation):
+        self.gain = 1 + 1 / situation.rounds
+
+    def first_memory(self, name, x):
+        return 0.0
+
+    def update(self, x, closure):
+        velocity = self.memory["v"] = self.beta * self.memory.get("v", 0) + self.subgradient(x, closure)
+        return self.network.mix(x=x)[0] - self.gain * self.step_size() * velocity
 """
 _GRADIENT = ("dgd", "diging", "aug_dgm", "extra", "push_pull", "pdg_ds", "pdg_nds", "dp_admm", "dp_dzoa", "fedavg")
 _GIVEN = "privacy.epsilon=3 privacy.clip=1 algorithm.lr=0.1 algorithm.average=0.5 algorithm.decay=0.6"
@@ -56,17 +112,37 @@ SEEDED = [
     "experiment=cloud_7 rounds=6",
     "experiment=ev_charging agents=4",
     f"{TABLE} algorithm=extra rounds=6 {_GIVEN}",
+    *(f"algorithm={name} rounds=6" for name in ("exact_diffusion", "fedadam", "fedprox", "scaffold", "newton")),
+    *(f"{TABLE} algorithm={name} rounds=6 privacy.epsilon=3" for name in (*_GRADIENT, "curator", "fedprox")),
+    *(f"data.path=table.csv problem={name} privacy.epsilon=3" for name in ("logistic", "multinomial")),
+    "data.path=table.csv problem=hinge privacy.epsilon=3 rounds=6",
+    *(f"data=diabetes problem={name} privacy.epsilon=3 rounds=6" for name in ("lasso", "absolute")),
+    f"{TABLE} privacy.epsilon=3 privacy.noise=cancelling",
+    f"{TABLE} privacy.epsilon=3 algorithm.gossip_steps=2 rounds=6",
+    f"{TABLE} rounds=30",
+    f"{TABLE} algorithm=fedavg algorithm.adam=true algorithm.clients=3 rounds=6",
+    f"{TABLE} algorithm=admm faults.loss=0.3 rounds=6",
+    f"{TABLE} algorithm=diging faults.sleep=0.3 faults.leave=[1:3] rounds=6",
+    f"{TABLE} algorithm._target_=stored_code.Hooked rounds=6",
+    f"{TABLE} algorithm._target_=stored_code.Hooked privacy.epsilon=3",
+    "data.path=table.csv problem=mlp problem.args.hidden=3 algorithm._target_=stored_code.Hooked privacy.epsilon=3",
 ]
+ESTIMATORS = {
+    "lasso": lambda: dp.Lasso(0.05, agents=3),
+    "logistic": lambda: dp.LogisticRegression(C=0.5, algorithm=dp.EXTRA, topology=nx.path_graph(3)),
+    "private_elastic_net": lambda: dp.ElasticNet(0.01, epsilon=4.0, random_state=5, target_center=0.5),
+    "private_logistic": lambda: dp.LogisticRegression(epsilon=4.0, random_state=5, algorithm="dgd", max_iter=6),
+}
 
 
-def write_table():
+def write_table(name="table.csv", count=60):
     generator = np.random.default_rng(0)
-    dose, age, noise = generator.normal(size=(3, 60)).round(2)
+    dose, age, noise = generator.normal(size=(3, count)).round(2)
     rows = [
         f"{d},{50 + 10 * a:.1f},{'ab'[i % 3 > 0]},{('no', 'yes')[int(d + n / 2 > 0)]}"
         for i, (d, a, n) in enumerate(zip(dose, age, noise, strict=True))
     ]
-    Path("table.csv").write_text("\n".join(["dose,age,arm,cured", *rows, ""]))
+    Path(name).write_text("\n".join(["dose,age,arm,cured", *rows, ""]))
 
 
 def write_fleet():
@@ -74,6 +150,28 @@ def write_fleet():
     visits = [f"2024-05-01 {8 + k:02}:00,2024-05-01 20:00,{4 + 1.5 * k}" for k in range(4)]
     Path("visits.csv").write_text("\n".join(["arrival,departure,kwh", *visits, ""]))
     Path("load.csv").write_text("\n".join(["kw", *(str(1 + abs(hour - 14) / 8) for hour in range(24)), ""]))
+
+
+def command(line):
+    subprocess.run([sys.executable, "-m", "dptorch", *line.split()], check=True)
+
+
+def write_release(name):
+    """Keep a finished run's release folder, with what it predicts."""
+    shutil.copytree(f"{name}/release", f"release_{name}")
+    command(f"predict run=release_{name} data.path=table.csv out=release_{name}.csv")
+
+
+def estimator_data():
+    generator = np.random.default_rng(2)
+    features = generator.normal(size=(200, 3))
+    return features, (features @ [1, -1, 0] + generator.normal(size=200) > 0).astype(int)
+
+
+def write_estimator(name):
+    estimator = ESTIMATORS[name]().fit(*estimator_data())
+    Path(f"{name}.pickle").write_bytes(pickle.dumps(estimator))
+    return estimator.predict(estimator_data()[0][:5]).tolist()
 
 
 def write_interrupted(name, line):
@@ -85,8 +183,9 @@ def write_interrupted(name, line):
 
 
 def interrupt(folder):
+    shutil.rmtree(folder / "release", ignore_errors=True)
     for file in folder.rglob("*"):
-        if file.is_file() and not re.fullmatch(r"config\.yaml|\.started|rank\d-round0*4\.pt", file.name):
+        if file.is_file() and not re.fullmatch(_LEFT_BY_A_KILL, file.name):
             file.unlink()
 
 
@@ -147,12 +246,17 @@ if __name__ == "__main__":
     os.makedirs(sys.argv[1])
     os.chdir(sys.argv[1])
     write_table()
+    write_table("large.csv", 600)
+    command("schema data.path=large.csv out=public.json")
     write_fleet()
     Path("stored_code.py").write_text(OWN_CODE)
     write_lines("interrupted.json", {name: write_interrupted(name, line) for name, line in INTERRUPTED.items()})
     shutil.copytree("linear", "finished", ignore=shutil.ignore_patterns("checkpoints", "events.*", ".l*"))
+    for name in RELEASED:
+        write_release(name)
     for name in INTERRUPTED:
         interrupt(Path(name))
+    write_lines("estimators.json", {name: write_estimator(name) for name in ESTIMATORS})
     shutil.copy("finished/schema.json", "linear")
     write_lines("loops.json", {f"loop_{private}.pt".lower(): write_own_loop(private) for private in (False, True)})
     write_lines("seeded.json", {line: seeded_solution(line) for line in SEEDED})

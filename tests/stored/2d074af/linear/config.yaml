@@ -1,0 +1,149 @@
+format: 1
+algorithm:
+  name: dp_dzoa
+  picked: false
+  _target_: dptorch.DPDZOA
+  args: {}
+  lr: null
+  decay: null
+  decay_after: null
+  average: null
+  rho: null
+  inner_steps: 1
+  directions: 2
+  smoothing: 0.001
+problem:
+  name: logistic
+  family: linear
+  loss: logistic
+  task: null
+  outputs: null
+  l1: 0.0
+  l2: 0.001
+  intercept: true
+  _target_: null
+  args: {}
+  vehicles: 100000
+  households: null
+  rate: 3.3
+  slots: 96
+data:
+  name: file
+  path: table.csv
+  target: null
+  scale: null
+  test_fraction: 0.2
+  test_path: null
+  split_column: null
+  schema: null
+  drop: []
+  categorical: []
+  positive: []
+  skip_unlabelled: false
+  partition: even
+  partition_column: null
+  alpha: 0.5
+  missing: null
+  totals: null
+  id: null
+  header: null
+  delimiter: null
+  decimal: null
+  encoding: null
+  sheet: null
+  features: null
+  squared_norm: null
+  transform: null
+  records: 20
+  _target_: null
+  args: {}
+  collate: null
+  arrival: arrival
+  departure: departure
+  energy: kwh
+  infeasible: error
+  timezone: null
+  day_first: null
+  load_path: null
+  load_column: null
+  load_scale: 1.0
+topology:
+  name: ring
+  path: null
+  directed: false
+  degree: 4
+  probability: null
+  weights: null
+  schedule: fixed
+faults:
+  links: 0.0
+  loss: 0.0
+  sleep: 0.0
+  delay: 0
+  leave: []
+  join: []
+  _target_: null
+  args: {}
+compression:
+  name: none
+  keep: null
+  levels: null
+  gamma: null
+  _target_: null
+  args: {}
+byzantine:
+  agents: []
+  attack: flip
+privacy:
+  epsilon: 2.0
+  round_epsilon: null
+  noise_multiplier: null
+  delta: 1.0e-05
+  clip: null
+  row_norm: null
+  unit: record
+  adjacency: replace
+  noise: independent
+  adversary: agent
+  coalition: null
+  ratio: null
+  sample_rate: 1.0
+  distribution: gaussian
+  radius: 1.0
+  rate_change: 13.2
+  energy_change: 12.0
+audit:
+  runs: 4000
+  confidence: 0.95
+limits:
+  rows: 50000000
+  columns: 2000000
+  categories: 1000
+  cells: 500000000
+  bytes: 2000000000
+  agents: 2000000
+  edges: 20000000
+agents: null
+rounds: 8
+trials: 1
+batch_size: null
+seed: null
+data_seed: null
+out: linear
+resume: false
+checkpoint_every: 4
+log_every: null
+reference: true
+force: false
+device: cpu
+timeout: 60.0
+tls: null
+site: null
+algorithms: []
+budgets: []
+against: null
+values: []
+curious: []
+run: null
+trust_code: false
+optimize: null
