@@ -16,7 +16,7 @@ import torch
 
 import dptorch as dp
 from benchmarks.common import RECORDS, best_times, logistic_data, logistic_job, ring, seconds, train
-from dptorch.comm.ranks.certificates import make_certificate
+from dptorch.comm.transports.certificates import make_certificate
 
 
 def peak_bytes() -> int:
@@ -55,7 +55,7 @@ def processes(agents: int) -> dict[str, float]:
     for _ in range(15):
         for name, job in jobs.items():
             rounds = 0 if name == "one" and network.rank else 20
-            times[name].append(max(network.share(seconds(partial(train, *job, rounds)))) / 20)
+            times[name].append(max(network.all_gather(seconds(partial(train, *job, rounds)))) / 20)
     if network.rank == 0:
         torch.testing.assert_close(jobs["two"][0].solution, jobs["one"][0].solution[: network.rows], atol=1e-10, rtol=0)
     return {name: statistics.median(values) for name, values in times.items()}
@@ -65,9 +65,9 @@ def sealed(agents: int) -> dict[str, float]:
     """In turn: the same two ranks with TLS and without."""
     plain, data = dp.DistributedNetwork(nx.cycle_graph(agents)), logistic_data(agents)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(plain.share(scratch)[0])
+        folder = Path(plain.all_gather(scratch)[0])
         make_certificate(folder, plain.rank)
-        plain.share(None)
+        plain.all_gather(None)
         networks = {"plain": plain, "tls": dp.DistributedNetwork(nx.cycle_graph(agents), tls=folder)}
     jobs = {name: logistic_job(network, data) for name, network in networks.items()}
     times = [{name: seconds(partial(train, *job, 100)) / 100 for name, job in jobs.items()} for _ in range(25)]

@@ -5,7 +5,7 @@
 
 import lazy_loader
 
-from dptorch import moved
+from dptorch._compat import moved
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = "0.1.0"

@@ -31,7 +31,9 @@ def seeded_torch():
 def repeatable_keys(request):
     """Noise without a seed still differs from run to run within a test, but no test fails by chance."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dptorch.randomness.os", SimpleNamespace(urandom=random.Random(request.node.name).randbytes))
+        patch.setattr(
+            "dptorch._utils.random_streams.os", SimpleNamespace(urandom=random.Random(request.node.name).randbytes)
+        )
         yield patch
 
 

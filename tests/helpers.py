@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from dptorch.optim.catalogue import shipped_algorithms
-from dptorch.optim.gossip import GradientMethod
+from dptorch.optim.gossip.base import GradientMethod
+from dptorch.optim.registry import shipped_algorithms
 
 ALGORITHMS = list(shipped_algorithms().values())
 GRAPH_METHODS = [kind for kind in ALGORITHMS if issubclass(kind, GradientMethod)]

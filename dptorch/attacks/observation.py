@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.hooks import COORDINATOR, Messages
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.options import Closure
+from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.base.options import Closure
 
 _MOST_VALUES = 32  # messages kept from each exchange, those of the lowest-numbered senders
 _FIRST_EXCHANGES = 3

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from dptorch.comm.hooks import Messages
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.catalogue import shipped_algorithms
-from dptorch.optim.traits import MessageForm
+from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.base.traits import MessageForm
+from dptorch.optim.registry import shipped_algorithms
 
 View = Sequence[Messages]
 

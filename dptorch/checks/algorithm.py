@@ -16,8 +16,8 @@ from dptorch.attacks.observation import observe
 from dptorch.checks.cases import DELTA, EPSILON, Case, Trial, build
 from dptorch.comm.hooks import Messages, Recorder
 from dptorch.errors import BudgetExceeded, InputError
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.keys import keys_of
+from dptorch.optim.base.keys import keys_of
+from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.problems.objective import Objective
 

@@ -8,26 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dptorch.comm.conditions.byzantine import Byzantine
-from dptorch.comm.conditions.compressors import TopK
-from dptorch.comm.conditions.faults import Faults
-from dptorch.comm.conditions.plan import ConditionOptions
+from dptorch.autotune.factory import OptimizerSpec, instantiate, make_optimizer
+from dptorch.comm.byzantine import Byzantine
+from dptorch.comm.compression import TopK
+from dptorch.comm.faults import Faults
 from dptorch.comm.hooks import Messages
 from dptorch.comm.network import Network
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.cloud import Cloud
-from dptorch.optim.defaults import Settings
-from dptorch.optim.dp_pgd import DPPGD
-from dptorch.optim.keys import keys_of
-from dptorch.optim.making import Recipe, instantiate, make_optimizer
-from dptorch.optim.options import Closure
+from dptorch.comm.network_conditions import ConditionOptions
+from dptorch.data.records import Records
+from dptorch.optim.base.defaults import Settings
+from dptorch.optim.base.keys import keys_of
+from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.base.options import Closure
+from dptorch.optim.constrained.cloud import Cloud
+from dptorch.optim.constrained.dp_pgd import DPPGD
 from dptorch.privacy.budget import Budget
 from dptorch.problems.constrained.constraints import QuadraticConstraints
 from dptorch.problems.constrained.sets import Box, ChargingSet
 from dptorch.problems.constrained.sharing import LoadFlattening
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.reference import pooled_optimum
-from dptorch.problems.records import Records
 
 EPSILON, DELTA = 2.0, 1e-5
 _L2 = 0.1
@@ -107,9 +107,9 @@ def _conditions(trace: list[list[tuple[int, int]]]) -> dict[str, tuple[Condition
     }
 
 
-def _recipe(trial: Trial, **suited: float) -> Recipe:
+def _recipe(trial: Trial, **suited: float) -> OptimizerSpec:
     defaults = {name: key.default for name, key in keys_of(trial.kind).items()}
-    return Recipe(trial.rounds, {**defaults, **suited, **trial.settings}, seed=trial.seed)
+    return OptimizerSpec(trial.rounds, {**defaults, **suited, **trial.settings}, seed=trial.seed)
 
 
 class _Bowl:

@@ -1,1 +1,1 @@
-"""The sub-commands."""
+"""The command line: text comes in, and typed settings go out."""

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import NoReturn
 
-from dptorch.config.overrides import Request
+from dptorch.cli.hydra.overrides import Request
 from dptorch.errors import InputError, require_choice
 
 COMMANDS = ("run", "compare", "leak", "audit", "budget", "predict", "schema", "certificate", "keys")

@@ -11,11 +11,11 @@ from importlib import import_module
 
 from dptorch import __version__
 from dptorch.cli.arguments import command_and_request, parse_flags
+from dptorch.cli.hydra.launch import require_a_launcher, world_for
+from dptorch.cli.hydra.overrides import Request
 from dptorch.cli.manual import USAGE, key_reference
-from dptorch.config.links import require_a_launcher, world_for
-from dptorch.config.overrides import Request
 from dptorch.errors import InputError, Interrupted, RunError
-from dptorch.reports.terminal import write
+from dptorch.training.reports.terminal import write
 
 
 def program() -> int:
@@ -79,9 +79,9 @@ def _dispatch(arguments: list[str]) -> int:
         write(key_reference())
         return 0
     if flags.cfg or flags.info:
-        from dptorch.commands.show import show_config, show_info
+        from dptorch.cli.commands.show import show_config, show_info
 
         return show_info(request, flags.info) if flags.info else show_config(request, flags.cfg, flags.package)
     if command in ("run", "compare", "sweep"):
         require_a_launcher()
-    return getattr(import_module(f"dptorch.commands.{command}"), f"{command}_command")(request, world)
+    return getattr(import_module(f"dptorch.cli.commands.{command}"), f"{command}_command")(request, world)

@@ -1,8 +1,8 @@
 """The help text, the reference of keys and the table of algorithms."""
 
+from dptorch._utils.key import Key
+from dptorch.cli.hydra.overrides import GROUPS, Request
 from dptorch.config.keys import KEYS
-from dptorch.config.overrides import GROUPS, Request
-from dptorch.key import Key
 
 USAGE = """\
 dptorch: private decentralized and federated optimization
@@ -28,9 +28,9 @@ Hydra's flags work too: --cfg job, --info, --config-dir DIR and --config-name NA
 
 def key_reference() -> str:
     """Markdown, as in docs/keys.md."""
-    from dptorch.optim.base import AgentOptimizer
-    from dptorch.optim.catalogue import shipped_algorithms
-    from dptorch.optim.keys import keys_of
+    from dptorch.optim.base.keys import keys_of
+    from dptorch.optim.base.optimizer import AgentOptimizer
+    from dptorch.optim.registry import shipped_algorithms
 
     by_algorithm = {name: keys_of(kind) for name, kind in (shipped_algorithms() | {"custom": AgentOptimizer}).items()}
     own = {f"algorithm.{name}": key for keys in by_algorithm.values() for name, key in keys.items()}
@@ -52,7 +52,7 @@ def key_reference() -> str:
 
 def algorithm_table() -> str:
     """Markdown, as in docs/algorithms.md."""
-    from dptorch.optim.catalogue import shipped_algorithms
+    from dptorch.optim.registry import shipped_algorithms
 
     rows = []
     for name, kind in shipped_algorithms().items():
@@ -77,8 +77,8 @@ def algorithm_table() -> str:
 
 def survival_table() -> str:
     """Markdown, as in docs/networks.md."""
-    from dptorch.optim.catalogue import shipped_algorithms
-    from dptorch.optim.tolerance import CONDITIONS
+    from dptorch.optim.base.fault_tolerance import CONDITIONS
+    from dptorch.optim.registry import shipped_algorithms
 
     hardy = {name: kind.traits.survives for name, kind in shipped_algorithms().items() if kind.traits.survives}
     rows = [

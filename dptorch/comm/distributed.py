@@ -7,11 +7,11 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from dptorch.comm.conditions.plan import ConditionOptions
 from dptorch.comm.host import Json
 from dptorch.comm.network import Network
-from dptorch.comm.ranks.peers import Peers
+from dptorch.comm.network_conditions import ConditionOptions
 from dptorch.comm.topology import Topology
+from dptorch.comm.transports.peers import Peers
 
 
 class DistributedNetwork(Network):
@@ -44,8 +44,8 @@ class DistributedNetwork(Network):
         self.rank, self.ranks = self.peers.rank, self.peers.ranks
         super().__init__(topology, trials, device, **conditions)
 
-    def swap(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
-        self.peers.swap(outgoing, incoming, self.round)
+    def send_and_receive(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+        self.peers.send_and_receive(outgoing, incoming, self.round)
 
-    def share(self, value: Json) -> list[Json]:
-        return self.peers.share(value, self.round)
+    def all_gather(self, value: Json) -> list[Json]:
+        return self.peers.all_gather(value, self.round)

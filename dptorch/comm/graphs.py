@@ -4,8 +4,8 @@ import math
 
 import networkx as nx
 
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.errors import InputError, require_choice, require_count
-from dptorch.limits import DEFAULT_LIMITS, Limits
 
 GRAPHS = ("ring", "path", "grid", "star", "complete", "regular", "erdos_renyi", "chord_ring", "directed_ring")
 

@@ -8,15 +8,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from dptorch._compat.network import EarlierNetworkNames
+from dptorch._utils.random_streams import Stream
 from dptorch.comm.hooks import Hook, Messages, TrafficMeter
 from dptorch.errors import InputError, require_count
-from dptorch.randomness import Stream
 
 AnyHook = TypeVar("AnyHook", bound=Hook)
 Json = TypeVar("Json")
 
 
-class Host:
+class Host(EarlierNetworkNames):
     """The base of ``Network``, and all that a ``Channel`` needs of it. It knows no graph.
 
     Each rank hosts a consecutive block of agents. A backend with several ranks sets ``rank`` and ``ranks``
@@ -72,7 +73,7 @@ class Host:
         """Than plain meters, which need only a count."""
         return bool(self.hooks) and any(type(hook) is not TrafficMeter for hook in self.hooks)
 
-    def announce(
+    def run_hooks(
         self,
         name: str,
         senders: np.ndarray,
@@ -100,7 +101,7 @@ class Host:
         arrived = {peer: values.new_empty(count, *values.shape[1:]) for peer, count in rows_from.items()}
         arrived.pop(self.rank, None)
         kept = pieces.pop(self.rank, values[:0])
-        self.swap(pieces, arrived)
+        self.send_and_receive(pieces, arrived)
         self.hear([arrived[peer] for peer in sorted(arrived)])
         arrived[self.rank] = kept
         return torch.cat([arrived[peer] for peer in sorted(arrived)])
@@ -114,19 +115,19 @@ class Host:
         if self.ranks == 1:
             return value
         if self.rank:
-            self.swap({0: value}, {})
-            self.swap({}, {0: (total := value.new_empty(value.shape))})
+            self.send_and_receive({0: value}, {})
+            self.send_and_receive({}, {0: (total := value.new_empty(value.shape))})
             return total
         others = {rank: value.new_empty(value.shape) for rank in range(1, self.ranks)}
-        self.swap({}, others)
+        self.send_and_receive({}, others)
         total = torch.stack([value, *others.values()]).sum(0)
-        self.swap(dict.fromkeys(others, total), {})
+        self.send_and_receive(dict.fromkeys(others, total), {})
         return total
 
-    def swap(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+    def send_and_receive(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         """Send to and receive from other ranks, in one batch."""
         assert not outgoing and not incoming, "one process has no peers"
 
-    def share(self, value: Json) -> list[Json]:
+    def all_gather(self, value: Json) -> list[Json]:
         """Every rank's ``value``, which is public and made of JSON types."""
         return [value]

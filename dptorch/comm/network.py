@@ -8,23 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dptorch.arrays import MatrixLike
-from dptorch.comm.channel import Channel
-from dptorch.comm.conditions.attacked import AttackedChannel
-from dptorch.comm.conditions.byzantine import Byzantine
-from dptorch.comm.conditions.compressed import CompressedChannel
-from dptorch.comm.conditions.compressors import Compressor
-from dptorch.comm.conditions.faults import Faults
-from dptorch.comm.conditions.faulty import FaultyChannel
-from dptorch.comm.conditions.plan import Conditions
-from dptorch.comm.conditions.replies import mean_of_replies, mean_of_updates
-from dptorch.comm.conditions.robust import Rule
-from dptorch.comm.conditions.schedules import EdgeList, exponential_graph
+from dptorch._utils.arrays import MatrixLike
+from dptorch._utils.digests import array_digest
+from dptorch.comm.all_reduce import Tree
+from dptorch.comm.byzantine import Byzantine
+from dptorch.comm.channels.byzantine import AttackedChannel
+from dptorch.comm.channels.channel import Channel
+from dptorch.comm.channels.compressed import CompressedChannel
+from dptorch.comm.channels.coordinator_replies import mean_of_replies, mean_of_updates
+from dptorch.comm.channels.faulty import FaultyChannel
+from dptorch.comm.compression import Compressor
+from dptorch.comm.faults import Faults
 from dptorch.comm.hooks import COORDINATOR
 from dptorch.comm.host import Host
+from dptorch.comm.network_conditions import Conditions
+from dptorch.comm.robust_aggregation import RobustAggregator
+from dptorch.comm.time_varying_graphs import EdgeList, exponential_graph
 from dptorch.comm.topology import Topology
-from dptorch.comm.tree import Tree
-from dptorch.digests import array_digest
 from dptorch.errors import InputError
 
 _SAMPLED_ROUNDS = 20  # to recognise a pattern by
@@ -109,7 +109,7 @@ class Network(Host):
     def _guarded(self) -> AttackedChannel:
         return AttackedChannel(self, self.topology.weights, self.conditions)
 
-    def mix_robustly(self, name: str, value: Tensor, origin: Tensor, rule: Rule | None) -> Tensor:
+    def mix_robustly(self, name: str, value: Tensor, origin: Tensor, rule: RobustAggregator | None) -> Tensor:
         """``mix`` by a robust ``rule``, of a ``value`` that a step from ``origin`` led to. Attacks use that too."""
         return self._guarded.mix_robustly(name, value, origin, rule)
 
@@ -125,7 +125,7 @@ class Network(Host):
         if self.round and not self.is_perfect:
             sent = self.conditions.attendance(self.round).working[first:stop]
             own = own.where(torch.as_tensor(sent, device=self.device)[..., None], 0.0)
-        everyone = self.gather(self.announce(name, senders, self._coordinator[first:stop], own, index, sent))
+        everyone = self.gather(self.run_hooks(name, senders, self._coordinator[first:stop], own, index, sent))
         self.hear([] if everyone is None or self.ranks == 1 else [everyone[stop:]])
         return everyone
 
@@ -136,16 +136,16 @@ class Network(Host):
         """
         if value is None:
             received = like.new_empty(len(self.local), self.trials, like.shape[-1])
-            self.swap({}, {0: received})
+            self.send_and_receive({}, {0: received})
             self.hear([received])
             return received.view(like.shape)
         index = self._everyone if len(value) == self.agents else self._first
         asked = None if self.is_perfect or not self.round else self.conditions.attendance(self.round + 1).asked
-        payload = self.announce(name, self._coordinator, self._everyone, value, index, asked)
+        payload = self.run_hooks(name, self._coordinator, self._everyone, value, index, asked)
         payload = payload.expand(self.agents, -1, -1)
         if self.ranks > 1:
             pieces = payload.tensor_split(self._bounds[1:-1].tolist())
-            self.swap(dict(enumerate(pieces[1:], 1)), {})
+            self.send_and_receive(dict(enumerate(pieces[1:], 1)), {})
             payload = pieces[0]
         return payload.reshape(like.shape)
 
@@ -156,7 +156,7 @@ class Network(Host):
         weights: np.ndarray | None = None,
         *,
         origin: Tensor | None = None,
-        rule: Rule | None = None,
+        rule: RobustAggregator | None = None,
     ) -> Tensor:
         """The mean over the agents that the coordinator hears, sent back to each. ``weights`` have mean 1.
 
@@ -209,17 +209,19 @@ class Network(Host):
         if self.ranks == 1:
             return value
         if self.rank:
-            self.swap({0: value}, {})
+            self.send_and_receive({0: value}, {})
             return None
         others = {rank: value.new_empty(len(self.agents_of(rank)), *value.shape[1:]) for rank in range(1, self.ranks)}
-        self.swap({}, others)
+        self.send_and_receive({}, others)
         return torch.cat([value, *others.values()])
 
     def require_agreement(self, **facts: object) -> None:
         """Refuse, on every rank, unless all ranks have the same graph, trials and named ``facts``."""
         if self.ranks == 1:
             return
-        require_same(self.share({"agents": self.agents, "trials": self.trials, **facts, "graph": self.graph_digest}))
+        require_same(
+            self.all_gather({"agents": self.agents, "trials": self.trials, **facts, "graph": self.graph_digest})
+        )
 
     @property
     def graph_digest(self) -> str:

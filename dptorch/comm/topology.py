@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from dptorch.arrays import MatrixLike
+from dptorch._utils.arrays import MatrixLike
 from dptorch.errors import InputError, listed
 
 _DENSE_SPECTRUM_UP_TO = 1000

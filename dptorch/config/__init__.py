@@ -1,1 +1,1 @@
-"""The typed keys, Hydra, and the ranks of a launch."""
+"""The typed settings of a run, which every way to train shares."""

@@ -3,20 +3,20 @@
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, TypeVar
 
+from dptorch._utils.importing import locate
+from dptorch._utils.key import Key
 from dptorch.config.keys import Algorithm
-from dptorch.config.typed import checked
+from dptorch.config.validation import checked
 from dptorch.errors import InputError
-from dptorch.key import Key
-from dptorch.locating import locate
 
 if TYPE_CHECKING:
-    from dptorch.optim.base import AgentOptimizer
+    from dptorch.optim.base.optimizer import AgentOptimizer
 
 T = TypeVar("T")
 
 
 def algorithm_class(target: str | None) -> "type[AgentOptimizer]":
-    from dptorch.optim.base import AgentOptimizer
+    from dptorch.optim.base.optimizer import AgentOptimizer
 
     return subclass_of(AgentOptimizer, target)
 
@@ -29,7 +29,7 @@ def subclass_of(base: type[T], target: str | None) -> type[T]:
 
 
 def class_keys(target: str | None) -> dict[str, Key]:
-    from dptorch.optim.keys import keys_of
+    from dptorch.optim.base.keys import keys_of
 
     return keys_of(algorithm_class(target))
 
@@ -49,7 +49,7 @@ def own_settings(
 
 
 def _is_any_algorithms(name: str) -> bool:
-    from dptorch.optim.catalogue import shipped_algorithms
-    from dptorch.optim.keys import keys_of
+    from dptorch.optim.base.keys import keys_of
+    from dptorch.optim.registry import shipped_algorithms
 
     return any(name in keys_of(kind) for kind in shipped_algorithms().values())

@@ -3,14 +3,14 @@
 import re
 from dataclasses import replace
 
-from dptorch.comm.conditions.byzantine import Byzantine
-from dptorch.comm.conditions.compressors import Compressor
-from dptorch.comm.conditions.faults import Faults
-from dptorch.comm.conditions.plan import ConditionOptions
+from dptorch._utils.importing import construct, locate
+from dptorch.comm.byzantine import Byzantine
+from dptorch.comm.compression import Compressor
+from dptorch.comm.faults import Faults
+from dptorch.comm.network_conditions import ConditionOptions
 from dptorch.config.keys import Config
 from dptorch.data.traces import read_trace
 from dptorch.errors import InputError
-from dptorch.locating import construct, locate
 
 
 def conditions_of(config: Config) -> ConditionOptions:

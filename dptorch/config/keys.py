@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
-from dptorch.key import Key
-from dptorch.limits import Limits
+from dptorch._utils.key import Key
+from dptorch._utils.limits import Limits
+from dptorch.config.objects import Objects
 from dptorch.privacy.budget import UNITS, Budget
 
 
@@ -253,6 +254,8 @@ class Config:
     trust_code: bool = key(False, "`predict`: let a release import and run the code that it names")
     optimize: str | None = key(None, "`--multirun`: the metric that picks the best run; `objective` in a search")
 
+    objects: Objects = field(default_factory=Objects, compare=False, repr=False)
+
     @property
     def has_own_data(self) -> bool:
         """Whether the input is the user's, and not generated or bundled."""
@@ -277,6 +280,8 @@ class Config:
 def _walk(node: Any, prefix: str = "") -> Iterator[tuple[str, Key]]:
     for entry in fields(node):
         value = getattr(node, entry.name)
+        if isinstance(value, Objects):
+            continue
         if is_dataclass(value):
             yield from _walk(value, f"{prefix}{entry.name}.")
         elif entry.name != "settings":

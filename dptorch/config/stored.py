@@ -1,20 +1,22 @@
 """A run's config.yaml."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from yaml import safe_dump
 
+from dptorch.cli.hydra.primary import Tree, read_tree
 from dptorch.config.keys import Config
-from dptorch.config.primary import Tree, read_tree
-from dptorch.config.typed import to_config
+from dptorch.config.objects import Objects
+from dptorch.config.validation import to_config
 from dptorch.errors import InputError
 
 FORMAT = 1
 
 
 def config_tree(config: Config) -> Tree:
-    tree = asdict(config)
+    tree = asdict(replace(config, objects=Objects()))
+    del tree["objects"]
     tree["algorithm"].update(tree["algorithm"].pop("settings"))
     return tree
 

@@ -10,8 +10,8 @@ import zlib
 from collections.abc import Callable
 from typing import IO, Any
 
+from dptorch._utils.limits import Limits
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
 
 _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),

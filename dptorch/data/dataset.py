@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dptorch.arrays import Matrix
+from dptorch._utils.arrays import Matrix
+from dptorch._utils.digests import array_digest
 from dptorch.data.schema import Schema
-from dptorch.digests import array_digest
 
 
 @dataclass

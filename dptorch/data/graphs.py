@@ -8,9 +8,9 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 import numpy as np
 
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.text import decode, read_bytes
 from dptorch.errors import InputError
-from dptorch.limits import DEFAULT_LIMITS, Limits
 
 _HEADER_WORDS = re.compile(r"source|target|from|to|src|dst|start|end|(node|agent)[ _]?[12ab]|u|v", re.I)
 

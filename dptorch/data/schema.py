@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dptorch._utils.files import write_text
 from dptorch.data.text import decode, read_bytes
 from dptorch.errors import InputError, listed
-from dptorch.files import write_text
 
 FORMAT = 1
 SOURCES = ("inferred", "public", "template", "private")

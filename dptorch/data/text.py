@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from dptorch._utils.files import atomically
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.archives import unpacked
 from dptorch.errors import InputError
-from dptorch.files import atomically
-from dptorch.limits import DEFAULT_LIMITS, Limits
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

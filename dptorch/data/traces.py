@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dptorch._utils.limits import Limits
 from dptorch.data.tables.cells.numbers import read_numbers
 from dptorch.data.tables.readers import read_table
 from dptorch.data.tables.table import ReadOptions
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 _FORM = "Each row must hold a round and two agents, as whole numbers, with the agents counted from 0."
 

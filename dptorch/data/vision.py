@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dptorch._utils.limits import Limits
 from dptorch.data.dataset import Dataset, hold_out
 from dptorch.data.text import read_bytes
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 VISION = {"mnist": "MNIST", "fashion_mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 # Published constants, so that no record shapes the scaling.

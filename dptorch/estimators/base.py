@@ -13,21 +13,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dptorch.arrays import Matrix, MatrixLike
+from dptorch._utils.arrays import Matrix, MatrixLike
+from dptorch.autotune.factory import make_optimizer
 from dptorch.comm.graphs import named_graph
 from dptorch.comm.network import Network
 from dptorch.data.partition import even_owners
+from dptorch.data.records import Records
 from dptorch.errors import InputError, require_choice, require_count
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.catalogue import shipped_algorithms
-from dptorch.optim.keys import is_shipped
-from dptorch.optim.making import make_optimizer
-from dptorch.optim.stopping import Stopping, is_test_round, round_cap
+from dptorch.optim.base.keys import is_shipped
+from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.registry import shipped_algorithms
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.guarantee import Guarantee
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.problems.linear.objective import LinearObjective
-from dptorch.problems.records import Records
+from dptorch.tasks.learning.stopping import Stopping, is_test_round, round_cap
 
 Algorithm = str | type[AgentOptimizer] | None
 _AGENTS = 5

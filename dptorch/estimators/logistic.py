@@ -10,7 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from dptorch.arrays import MatrixLike
+from dptorch._utils.arrays import MatrixLike
 from dptorch.errors import InputError, require_choice
 from dptorch.estimators.base import Algorithm, DecentralizedEstimator
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from dptorch.arrays import MatrixLike
+from dptorch._utils.arrays import MatrixLike
 from dptorch.errors import InputError
 from dptorch.estimators.base import Algorithm, DecentralizedEstimator
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from dptorch.comm.network import Network
 from dptorch.errors import InputError, require_count
-from dptorch.optim.base import AgentOptimizer
-from dptorch.optim.defaults import Settings
-from dptorch.optim.tolerance import CONDITIONS
+from dptorch.optim.base.defaults import Settings
+from dptorch.optim.base.fault_tolerance import CONDITIONS
+from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.budget import Budget
-from dptorch.privacy.cancelling import CancellingNoise
+from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import CuratorNoise, IndependentNoise, Noise
 from dptorch.problems.objective import Objective

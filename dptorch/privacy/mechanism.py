@@ -11,23 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dptorch._utils.random_streams import Stream, secret_torch_state
 from dptorch.comm.network import Network
 from dptorch.errors import BudgetExceeded, InputError, require_positive
 from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.accounting.ledger import Ledger
 from dptorch.privacy.budget import Budget
-from dptorch.privacy.cancelling import CancellingNoise
-from dptorch.privacy.gradients import (
+from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
+from dptorch.privacy.noise import IndependentNoise, Noise, refuse_copy
+from dptorch.privacy.one_off_releases import Reserve
+from dptorch.privacy.per_sample_clipping import (
     GradientSource,
+    PerSampleGradients,
     Pieces,
-    RecordGradients,
     Tiling,
     clip_factors,
     require_full_precision,
 )
-from dptorch.privacy.noise import IndependentNoise, Noise, refuse_copy
-from dptorch.privacy.reserve import Reserve
-from dptorch.randomness import Stream, secret_torch_state
 
 _ANY_FINITE = 1e30
 _WIDE, _SLAB = 1 << 18, 1 << 13  # a wider gradient gets its noise in slabs
@@ -144,7 +144,7 @@ class GaussianMechanism:
             _double(sums) * self.scale, noise if sums.is_cpu else noise.to(sums.device), alpha=self.deviation
         )
 
-    def statistic(self, name: str, terms: RecordGradients, bound: float, by_tile: bool = False) -> Tensor:
+    def statistic(self, name: str, terms: PerSampleGradients, bound: float, by_tile: bool = False) -> Tensor:
         """Each row's noisy sum of its records' ``terms``, clipped to ``bound``. ``Reserve`` says what they must be."""
         if self.unit == "agent":
             raise InputError(f"The {name} is released for single records, so it takes no unit=agent.")
@@ -221,7 +221,7 @@ class GaussianMechanism:
         if self._target is None or state["calibration"] == self._calibration(own):
             return own
         if "target" not in state:
-            from dptorch.privacy.accounting.earlier import earlier_multiplier
+            from dptorch._compat.calibration import earlier_multiplier
 
             return earlier_multiplier(*self._target, self.event.sample_rate, self.event.adjacency)
         return state["multiplier"] if state["target"] == self._target else own
@@ -254,7 +254,7 @@ class GaussianMechanism:
             self._tile_sampler.load_state_dict(state["tile_sampler"])
 
 
-def _clipped(batch: RecordGradients, counted: Tensor, bound: float) -> Tensor:
+def _clipped(batch: PerSampleGradients, counted: Tensor, bound: float) -> Tensor:
     return _double(_clipped_as_is(batch, counted, bound))
 
 
@@ -262,7 +262,7 @@ def _double(values: Tensor) -> Tensor:
     return values if values.dtype is torch.float64 else values.double()
 
 
-def _clipped_as_is(batch: RecordGradients, counted: Tensor, bound: float) -> Tensor:
+def _clipped_as_is(batch: PerSampleGradients, counted: Tensor, bound: float) -> Tensor:
     part = batch.weighted_sum(clip_factors(batch.norms(), bound).mul_(counted))
     require_full_precision(part)
     return part

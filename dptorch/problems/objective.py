@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from dptorch._utils.random_streams import Stream, secret_torch_state
+from dptorch.data.ragged_batches import Tiles
+from dptorch.data.records import Records, digest_of
 from dptorch.errors import InputError, require_count
-from dptorch.privacy.gradients import GradientSource, RecordGradients
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import refuse_copy
-from dptorch.problems.records import Records, digest_of
-from dptorch.problems.tiles import Tiles
-from dptorch.randomness import Stream, secret_torch_state
+from dptorch.privacy.per_sample_clipping import GradientSource, PerSampleGradients
 
 _PROBED_RECORDS = 4
 ORIGINS = WeakIdKeyDictionary()
@@ -26,7 +26,7 @@ class PerRecord(Protocol):
 
     def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor: ...
 
-    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> RecordGradients: ...
+    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> PerSampleGradients: ...
 
 
 class Objective:
@@ -96,7 +96,7 @@ class Objective:
         """(rows, points, records)."""
         raise NotImplementedError
 
-    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> RecordGradients:
+    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> PerSampleGradients:
         raise InputError("This objective gives only loss values. Use dzoa or dp_dzoa.")
 
     def require_separable(self) -> None:
@@ -149,7 +149,7 @@ class Objective:
         return None
 
     def aggregate_at(
-        self, gradients: Callable[..., RecordGradients], *by_row: Tensor, chunk: int | None = None
+        self, gradients: Callable[..., PerSampleGradients], *by_row: Tensor, chunk: int | None = None
     ) -> Tensor:
         """``aggregate`` of ``gradients(part, *by_row, index)``. ``part`` is a ``PerRecord``, and the tensors are
         spread to its rows, which lets unequal agents go without padding."""

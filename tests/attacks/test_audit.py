@@ -8,7 +8,7 @@ import torch
 
 import dptorch as dp
 from dptorch.cli.main import main
-from dptorch.optim.catalogue import shipped_algorithms
+from dptorch.optim.registry import shipped_algorithms
 
 
 def test_the_audit_has_power_on_a_gaussian_mechanism():

@@ -8,8 +8,8 @@ import torch
 from helpers import train
 
 import dptorch as dp
-from dptorch.comm.conditions.robust import Rule
-from dptorch.comm.conditions.schedules import EdgeList
+from dptorch.comm.robust_aggregation import RobustAggregator
+from dptorch.comm.time_varying_graphs import EdgeList
 
 
 def mixing_matrices(graph, rounds, trials=1, **conditions):
@@ -111,7 +111,7 @@ def test_robust_rules_on_unequal_neighbourhoods():
         }
         for name, mean in expected.items():
             np.testing.assert_allclose(
-                Rule(name, 1).mean(offsets.where(present, 0.0), present)[row, 0], mean, atol=1e-14
+                RobustAggregator(name, 1).mean(offsets.where(present, 0.0), present)[row, 0], mean, atol=1e-14
             )
 
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import finish, free_port, launch, solution, start_ranks, torchrun
 
 import dptorch as dp
-from dptorch.optim.catalogue import shipped_algorithms
+from dptorch.optim.registry import shipped_algorithms
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 SPECIAL = {

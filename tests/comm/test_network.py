@@ -5,9 +5,9 @@ import torch
 from scipy import stats
 
 import dptorch as dp
+from dptorch._utils.random_streams import Stream
 from dptorch.comm.graphs import GRAPHS, named_graph
 from dptorch.data.graphs import read_graph
-from dptorch.randomness import Stream
 
 
 @pytest.mark.parametrize("name", sorted(set(GRAPHS) - {"directed_ring"}))

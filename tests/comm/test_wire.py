@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from helpers import launch, torchrun
 
-from dptorch.optim.catalogue import shipped_algorithms
+from dptorch.optim.registry import shipped_algorithms
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 PRIVATE = "privacy.epsilon=1 seed=1 rounds=3 log_every=1 reference=false"

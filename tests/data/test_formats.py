@@ -18,11 +18,11 @@ import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dptorch._utils.limits import Limits
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.table import ReadOptions
 from dptorch.data.tables.tabular import read_source, tabular_dataset
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 
 def random_frame(seed, rows=30):

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LinearRegression
 
+from dptorch._utils.limits import Limits
 from dptorch.data.partition import dirichlet_owners
 from dptorch.data.tables.cells.numbers import read_numbers
 from dptorch.data.tables.readers import parse_table
 from dptorch.data.tables.table import ReadOptions
 from dptorch.data.tables.tabular import Plan, read_source, tabular_dataset
-from dptorch.limits import Limits
 
 NAMES = ["größe", "dose, mg", "age", "score"]
 ROWS = np.random.default_rng(0).normal(size=(30, 4)).round(2).tolist()

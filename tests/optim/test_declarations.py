@@ -13,7 +13,7 @@ import torch
 from helpers import ALGORITHMS, solution, train
 
 import dptorch as dp
-from dptorch.optim.catalogue import shipped_algorithms
+from dptorch.optim.registry import shipped_algorithms
 
 OWN = """
 import dptorch as dp

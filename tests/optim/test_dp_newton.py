@@ -11,7 +11,7 @@ from helpers import curve, read_rows, train
 
 import dptorch as dp
 from dptorch.privacy.mechanism import GaussianMechanism
-from dptorch.privacy.reserve import Reserve
+from dptorch.privacy.one_off_releases import Reserve
 
 FEATURES = np.random.default_rng(0).normal(size=(1200, 3)) @ [[1, 0.9, 0], [0, 0.1, 0], [0, 0, 1]] + [1, 0, 0]
 OWNERS = {"even": np.arange(1200) % 4, "tiled": np.minimum(np.arange(1200) // 5, 3)}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dptorch as dp
-from dptorch.privacy import exposure
-from dptorch.privacy.cancelling import CancellingNoise
+from dptorch.privacy.correlated_noise import exposure
+from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
 
 GRAPHS = [nx.cycle_graph(6), nx.star_graph(4), nx.lollipop_graph(4, 2), nx.complete_graph(5), nx.petersen_graph()]
 

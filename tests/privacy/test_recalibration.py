@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import dptorch as dp
-from dptorch.privacy.accounting.earlier import earlier_multiplier
+from dptorch._compat.calibration import earlier_multiplier
 from dptorch.privacy.budget import Budget
-from dptorch.privacy.gradients import DenseGradients
 from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.privacy.per_sample_clipping import DenseGradients
 
 
 def mechanism(budget, releases, rate, multiplier=None, clip=1.0):

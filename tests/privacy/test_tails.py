@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
-from dptorch.privacy.signals import BroadcastMechanism
-from dptorch.randomness import Stream
+from dptorch._utils.random_streams import Stream
+from dptorch.privacy.coordinator_mechanisms import BroadcastMechanism
 
 LEAST, MOST = -(2**63), 2**63 - 1
 

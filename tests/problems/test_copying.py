@@ -10,8 +10,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 import dptorch as dp
+from dptorch.privacy.coordinator_mechanisms import BroadcastMechanism, SignalMechanism, TrajectoryMechanism
 from dptorch.privacy.mechanism import GaussianMechanism
-from dptorch.privacy.signals import BroadcastMechanism, SignalMechanism, TrajectoryMechanism
 from dptorch.problems.constrained.cloud_examples import cloud_7
 from dptorch.problems.linear.losses import LOSSES
 

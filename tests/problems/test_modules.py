@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import dptorch as dp
-from dptorch.problems.neural.earlier.layerwise import supports_layerwise
+from dptorch._compat.neural.layerwise import supports_layerwise
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 OWNERS = {

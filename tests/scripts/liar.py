@@ -5,6 +5,6 @@ import sys
 from dptorch.cli.main import main
 from dptorch.comm.host import Host
 
-announce = Host.announce
-Host.announce = lambda self, *given, **more: announce(self, *given, **more) + (self.round == int(sys.argv[1]))
+run_hooks = Host.run_hooks
+Host.run_hooks = lambda self, *given, **more: run_hooks(self, *given, **more) + (self.round == int(sys.argv[1]))
 sys.exit(main(sys.argv[2:]))

@@ -10,7 +10,7 @@ from torch.nn.functional import mse_loss
 from torch.nn.parallel import DistributedDataParallel
 
 import dptorch as dp
-from dptorch.privacy.cancelling import CancellingNoise
+from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
 
 
 def check_joining_leaves_the_callers_scheduling_alone():
@@ -22,8 +22,10 @@ def check_joining_leaves_the_callers_scheduling_alone():
 
 def check_only_neighbouring_ranks_talk():
     network, peers = dp.DistributedNetwork(nx.path_graph(6)), []
-    swap = network.swap
-    network.swap = lambda sent, received: peers.append((set(sent), set(received))) or swap(sent, received)
+    send_and_receive = network.send_and_receive
+    network.send_and_receive = lambda sent, received: (
+        peers.append((set(sent), set(received))) or send_and_receive(sent, received)
+    )
     network.mix(x=torch.ones(2, 3), y=torch.ones(2, 3))
     assert peers == [({network.rank - 1, network.rank + 1} & {0, 1, 2},) * 2]
 
@@ -47,7 +49,7 @@ def check_keys_between_all_pairs_cancel():
 
 def check_every_rank_reports_the_coordinators_epsilon():
     for preset in ("experiment=ev_charging", "experiment=cloud_7"):
-        spent = dp.DistributedNetwork(3).share(dp.run(preset, "rounds=6").summary["privacy"]["epsilon"])
+        spent = dp.DistributedNetwork(3).all_gather(dp.run(preset, "rounds=6").summary["privacy"]["epsilon"])
         assert min(spent) == max(spent) > 0.099
 
 

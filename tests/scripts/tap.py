@@ -15,10 +15,10 @@ import torch
 import torch.distributed as dist
 
 from dptorch.cli.main import main
-from dptorch.optim.cloud import Cloud
+from dptorch.optim.constrained.cloud import Cloud
+from dptorch.privacy.coordinator_mechanisms import BroadcastMechanism, TrajectoryMechanism
 from dptorch.privacy.mechanism import GaussianMechanism
-from dptorch.privacy.reserve import Reserve
-from dptorch.privacy.signals import BroadcastMechanism, TrajectoryMechanism
+from dptorch.privacy.one_off_releases import Reserve
 
 FLAT = 1  # in every bin, so that a histogram has a window
 OTHER_WAYS_OUT = ("send", "broadcast", "all_reduce", "all_gather", "gather", "reduce", "scatter", "all_to_all")
@@ -50,8 +50,8 @@ def wire(line, folder, blind):
         return send(tensor, peer)
 
     patches = [patch.object(dist, "isend", tapped), *(patch.object(dist, name, None) for name in OTHER_WAYS_OUT)]
-    patches += [patch("dptorch.runtime.halting.SLOW_SECONDS", 1e9)]  # or a busy machine would change the votes
-    patches += [patch("dptorch.config.world._fresh_name", str)]  # a public nonce
+    patches += [patch("dptorch.training.signals.SLOW_SECONDS", 1e9)]  # or a busy machine would change the votes
+    patches += [patch("dptorch.tasks.world._fresh_name", str)]  # a public nonce
     patches += [*(blinded() if blind else ()), *([other_costs()] if folder == "b" else ())]
     with chdir(folder), ExitStack() as stack:
         for change in patches:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dptorch.arrays import Matrix
+from dptorch._utils.arrays import Matrix
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Column, Schema
 from dptorch.data.tables.cells.categories import category_codes
 from dptorch.data.tables.cells.dates import read_dates
 from dptorch.data.tables.cells.numbers import read_numbers, without_unit
 from dptorch.data.tables.table import Table, fold
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
 
 _IF_CATEGORIES = (
     'A column of labels needs the type "category" in a schema, or data.categorical with data.schema=private.'

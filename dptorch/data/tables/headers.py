@@ -46,9 +46,13 @@ def count_titles(sample: list[Row], width: int, options: ReadOptions) -> int:
         if cells[0].startswith("#") and len(cells[0]) + (len(cells) != width) > 1 and not looks_numeric(cells[-1]):
             continue
         numbers = sum(map(looks_numeric, filled))
-        if len(cells) == width - 1 and width > 2 and not numbers and options.earlier:
+        if len(cells) == width - 1 and width > 2 and not numbers and options.rules.earlier:
             cells[:0] = [""] * _is_index(sample[count + 1 :])
-        elif _is_one_short(cells, sample[count + 1 :], width) and options.header is not False and not options.earlier:
+        elif (
+            _is_one_short(cells, sample[count + 1 :], width)
+            and options.header is not False
+            and not options.rules.earlier
+        ):
             ends_in_a_delimiter = not any(below[-1] for _, below in sample[count + 1 :])
             cells[:] = [*cells, ""] if ends_in_a_delimiter else [ROW_NAMES, *cells]
             return count
@@ -120,7 +124,7 @@ def header_rows(sample: list[Row], width: int, options: ReadOptions) -> list[Row
     labels = [cell for cell in first if cell]
     counting = len(labels) > 3 and labels[:-1] == list(map(str, range(len(labels) - 1)))
     wordy = not numeric and sum(map(is_new, range(width))) > width / 2 and len(set(labels)) == len(labels)
-    years = first[0] == ROW_NAMES or (not options.earlier and _has_years(first[:width], below))
+    years = first[0] == ROW_NAMES or (not options.rules.earlier and _has_years(first[:width], below))
     if not (options.header or named or counting or wordy or years or is_text(first, 0.49)):
         return []
     count = 1

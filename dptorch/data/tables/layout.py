@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
-from dptorch.data.tables.apart import require_only_titles
 from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.headers import (
     ROW_NAMES,
@@ -23,10 +23,10 @@ from dptorch.data.tables.headers import (
     preview,
     uncommented,
 )
+from dptorch.data.tables.record_isolation import require_only_titles
 from dptorch.data.tables.table import ReadOptions, Table
 from dptorch.data.tables.totals import without_totals
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale|average|mean):?", re.I)
@@ -186,7 +186,7 @@ def _records(
 
 
 def _is_footer(cells: list[str], width: int, options: ReadOptions) -> bool:
-    if _TOTAL.fullmatch(cells[0].strip()) and (options.earlier or len(cells) != width):
+    if _TOTAL.fullmatch(cells[0].strip()) and (options.rules.earlier or len(cells) != width):
         return True
     alone = not options.every_row and width > 2 and not any(map(str.strip, cells[1:]))
     return (alone or len(cells) < width / 2 or len(cells) == 1 < width) and not looks_numeric(cells[0].strip())

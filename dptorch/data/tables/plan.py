@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
+from dptorch.data.tables.rules import TODAYS_RULES, ReadingRules
 from dptorch.data.tables.table import MARKERS
-from dptorch.limits import Limits
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Plan:
     missing: Sequence[str] = MARKERS
     day_first: bool | None = None
     agents: int = 1
-    earlier: bool = False
+    rules: ReadingRules = TODAYS_RULES
     blind: bool = False
     apart: bool = False
     seed: int = 0

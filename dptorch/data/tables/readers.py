@@ -8,8 +8,8 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.schema import Schema
-from dptorch.data.tables.apart import require_one_record
 from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.formats.arff import is_arff, read_arff
 from dptorch.data.tables.formats.kinds import WORKBOOKS, kind_of
@@ -17,11 +17,11 @@ from dptorch.data.tables.formats.typed import read_typed
 from dptorch.data.tables.formats.workbooks import read_workbook
 from dptorch.data.tables.headers import Row, find_header, wanted_names
 from dptorch.data.tables.layout import SAMPLE_ROWS, build_table, with_gaps
+from dptorch.data.tables.record_isolation import require_one_record
 from dptorch.data.tables.table import MARKERS, ReadOptions, Table
 from dptorch.data.tables.totals import without_totals
 from dptorch.data.text import decode, read_bytes
 from dptorch.errors import InputError
-from dptorch.limits import DEFAULT_LIMITS, Limits
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
 
@@ -55,10 +55,10 @@ def parse_table(content: bytes, source: str, options: ReadOptions, limits: Limit
 def _of_text(content: bytes, source: str, options: ReadOptions, limits: Limits) -> tuple[str, Table]:
     schema, likely = options.fixed_by, options.like.encoding if options.like else None
     text, encoding = decode(
-        content, source, options.encoding, schema.encoding if schema else None, likely, options.earlier
+        content, source, options.encoding, schema.encoding if schema else None, likely, options.rules.earlier
     )
     limits.check("rows", text.count("\n"), source)
-    if is_arff(text) and not (options.earlier or _names_no_column(options.like or schema)):
+    if is_arff(text) and not (options.rules.earlier or _names_no_column(options.like or schema)):
         markers = "?", *(() if options.missing == MARKERS else options.missing)
         return "ARFF", without_totals(with_gaps(read_arff(text, source, limits), markers), options)
     return _delimited(text, encoding, source, options, limits)

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dptorch.data.schema import Schema
+from dptorch.data.tables.rules import TODAYS_RULES, ReadingRules
 from dptorch.errors import InputError, listed
 
 MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n")
@@ -43,7 +44,7 @@ class ReadOptions:
     totals: bool | None = None  # False if no row is one of totals
     every_row: bool = False  # to predict: empty rows count, and none is a total
     like: Schema | None = None  # settles what the file leaves unclear
-    earlier: bool = False  # guess as the first release did, for a run that it stored
+    rules: ReadingRules = TODAYS_RULES
 
 
 @dataclass

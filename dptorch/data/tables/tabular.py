@@ -8,22 +8,22 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from dptorch.arrays import Matrix
+from dptorch._utils.arrays import Matrix
+from dptorch._utils.limits import Limits
 from dptorch.data.dataset import Dataset, hold_out, stack
 from dptorch.data.partition import require_a_record_each
 from dptorch.data.schema import Schema, Target
 from dptorch.data.tables.cells.labels import distinct, encode_target, in_order, infer_target
 from dptorch.data.tables.cells.numbers import decimal_mark, looks_numeric
+from dptorch.data.tables.column_types import decide_columns, number_column, numbers_the_rows
 from dptorch.data.tables.encoding import aligned, encode_features, is_mostly_indicators, locate
 from dptorch.data.tables.formats.libsvm import SparseTable, encode_sparse, infer_sparse_columns, is_libsvm, parse_libsvm
-from dptorch.data.tables.inferring import decide_columns, number_column, numbers_the_rows
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.readers import parse_table
 from dptorch.data.tables.splits import split_by_column
 from dptorch.data.tables.table import ReadOptions, Table, fold
 from dptorch.data.text import read_bytes
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
 
 _SHARE = re.compile(r"1|0(\.\d+)?|[\d.]+e-\d+")
 
@@ -176,7 +176,7 @@ def _for_task(schema: Schema, task: str) -> Schema:
 
 def _without_row_numbers(tables: list[Table], target: str, plan: Plan, notes: list[str]) -> Plan:
     table, named = tables[0], {fold(name or "") for name in (target, *plan.drop, *plan.categorical)}
-    if plan.earlier or plan.apart or len(tables) > 1 or len(table.names) < 3:
+    if plan.rules.earlier or plan.apart or len(tables) > 1 or len(table.names) < 3:
         return plan
     found = [name for name in table.names if fold(name) not in named and numbers_the_rows(table, name)]
     notes += [f"Warning: left out {name}, an identifier that only numbers the rows." for name in found]
@@ -223,7 +223,7 @@ def _infer_schema(tables: list[Table], target: Target, plan: Plan, notes: list[s
     numeric = locate(first, [column.name for column in columns if column.type == "number"])
     decimal = "," if any(decimal_mark(first, position) == "," for position in numeric[:50]) else "."
     schema = Schema(columns, target, list(first.names), decimal, encoding=first.encoding, delimiter=first.delimiter)
-    if not plan.earlier:
+    if not plan.rules.earlier:
         schema = replace(schema, missing=list(plan.missing), matching="exact", row_names=first.has_row_names)
     return schema, {decision.column.name: decision.why for decision in decisions}
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dptorch.data.schema import Schema
-from dptorch.data.tables.apart import Entangled
 from dptorch.data.tables.cells.numbers import parse_numbers
+from dptorch.data.tables.record_isolation import RecordsNotIsolated
 from dptorch.data.tables.table import ReadOptions, Table, fold
 from dptorch.errors import InputError, listed
 
@@ -30,7 +30,7 @@ _MOST_COLUMNS, _TOLERANCE = 24, 2e-3  # a total may be of values that were round
 
 def without_totals(table: Table, options: ReadOptions) -> Table:
     """A total depends on every record, so with a public schema it is refused, and not skipped."""
-    if options.totals is False or options.every_row or options.earlier or len(table) < 4:
+    if options.totals is False or options.every_row or options.rules.earlier or len(table) < 4:
         return table
     values = _numbers(table, options)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -38,7 +38,7 @@ def without_totals(table: Table, options: ReadOptions) -> Table:
     found = found or (_called_a_summary(table, options.fixed_by) if options.fixed_by else [])
     rows = listed(table.lines[found].tolist())
     if found and options.fixed_by:
-        raise Entangled(
+        raise RecordsNotIsolated(
             f"{table.source}: row {rows} seems to sum up other rows. Remove it, or set data.totals=false if it "
             "is a record."
         )

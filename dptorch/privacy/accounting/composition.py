@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 from dptorch.privacy.accounting.events import Gaussian
-from dptorch.privacy.accounting.losses import ROUNDING, Losses, Pair, discretise
+from dptorch.privacy.accounting.privacy_loss import ROUNDING, Losses, Pair, discretise
 
 _MOST_CELLS = 1 << 19  # for one release
 _MOST_POINTS = 1 << 22  # for all together

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from dptorch.privacy.gradients import DenseGradients, RecordGradients
+from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
 from dptorch.problems.linear.losses import Loss
 
@@ -63,7 +63,7 @@ class Blocks:
         parts = (by_row.split(step * (len(points) // self.design.blocks)) for by_row in (points, present))
         return torch.cat([slab.loss_sums(*own) for slab, *own in zip(slabs, *parts, strict=True)])
 
-    def axis_differences(self, x: Tensor, step: float) -> "RecordGradients":
+    def axis_differences(self, x: Tensor, step: float) -> "PerSampleGradients":
         """Each record's central differences along every axis, for one output. A feature of 0 moves no margin."""
         design, margins = self.design, self.margins(x)[:, :, 0]
         if isinstance(design, DenseDesign):

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from dptorch.arrays import Sparse
-from dptorch.sparse import SparseMatrix
+from dptorch._utils.arrays import Sparse
+from dptorch._utils.sparse import SparseMatrix
 
 _FEW_CELLS = 20_000  # below this, a sparse product costs more in scipy's overhead than a dense one in all
 

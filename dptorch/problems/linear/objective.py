@@ -9,14 +9,14 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from dptorch.data.ragged_batches import Tiles
+from dptorch.data.records import Records
 from dptorch.errors import InputError, require_choice
-from dptorch.privacy.gradients import GradientSource, RecordGradients, Scaled, shortening
+from dptorch.privacy.per_sample_clipping import GradientSource, PerSampleGradients, Scaled, shortening
 from dptorch.problems.linear.blocks import Blocks, OuterProducts
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
 from dptorch.problems.linear.losses import LOSSES
 from dptorch.problems.objective import Objective, PerRecord, weighted_sum
-from dptorch.problems.records import Records
-from dptorch.problems.tiles import Tiles
 
 _VALUES_AT_A_TIME = 1 << 19
 
@@ -131,7 +131,7 @@ class LinearObjective(Objective):
         return self._by_agent(self.clippable, index).record_gradients(x)
 
     def aggregate_at(
-        self, gradients: Callable[..., RecordGradients], *by_row: Tensor, chunk: int | None = None
+        self, gradients: Callable[..., PerSampleGradients], *by_row: Tensor, chunk: int | None = None
     ) -> Tensor:
         if self.row_norm is not None:
             gradients = partial(self._shortened, gradients)
@@ -148,7 +148,9 @@ class LinearObjective(Objective):
             return self.mechanism.release(gradients, chunk, by_tile=tiles is not None)
         return self._collect(weighted_sum(gradients, None, (tiles or self).present().double(), chunk))
 
-    def _shortened(self, gradients: Callable[..., RecordGradients], part: PerRecord, *given: Any) -> RecordGradients:
+    def _shortened(
+        self, gradients: Callable[..., PerSampleGradients], part: PerRecord, *given: Any
+    ) -> PerSampleGradients:
         index, rows = given[-1], len(given[0])
         if part is self:
             norms = self._by_agent(self.clippable, index).design.norms
@@ -182,7 +184,7 @@ class LinearObjective(Objective):
         if self.outputs > 1 or type(self) is not LinearObjective or is_earlier:
             return None
 
-        def differences(part: PerRecord, at: Tensor, index: Tensor | None) -> RecordGradients:
+        def differences(part: PerRecord, at: Tensor, index: Tensor | None) -> PerSampleGradients:
             blocks = self._by_agent(self.clippable, index) if part is self else self.clippable.at(index)
             return blocks.axis_differences(at, step)
 

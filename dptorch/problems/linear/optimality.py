@@ -63,7 +63,7 @@ class Optimality:
         target, decrease = self._by_the_diagonal(mean, gradient)
         if not self.has_hessian:
             return Assessment(_DIAGONAL_DOUBT * decrease / scale, target, loss)
-        if self.network.share(bool((decrease / scale <= enough).all()))[0]:
+        if self.network.all_gather(bool((decrease / scale <= enough).all()))[0]:
             steps = [self._by_the_hessian(mean[[t]], gradient[[t]], t) for t in range(len(mean))]
             target, decrease = map(torch.cat, zip(*steps, strict=True))
         return Assessment(decrease.abs() / scale, target, loss)

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 
-from dptorch.arrays import Matrix, MatrixLike
+from dptorch._utils.arrays import Matrix, MatrixLike
 from dptorch.comm.network import Network
+from dptorch.data.records import Records
 from dptorch.errors import require_choice
 from dptorch.problems.linear.losses import LOSSES
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
-from dptorch.problems.records import Records
 
 _WIDEST_POLISHED = 1000
 

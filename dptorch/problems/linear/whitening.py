@@ -9,9 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from dptorch._utils.symmetric import packed
 from dptorch.problems.linear.blocks import OuterProducts
 from dptorch.problems.linear.design import Design
-from dptorch.symmetric import packed
 
 Spread = Callable[[Tensor], Tensor]
 _RIDGE = 1e-4

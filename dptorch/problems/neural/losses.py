@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dptorch.errors import InputError
-from dptorch.problems.neural.isolation import has_hooks
+from dptorch.problems.neural.validators import has_hooks
 
 TorchLoss = Callable[[Any, Any], Tensor]
 _OF_LABELS = (functional.cross_entropy, functional.nll_loss)

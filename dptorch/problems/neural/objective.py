@@ -10,18 +10,24 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
-from dptorch.digests import tensor_digest
+from dptorch._compat.neural.gradients import EarlierGradients
+from dptorch._utils.digests import tensor_digest
+from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
+from dptorch.data.records import Records
 from dptorch.errors import InputError
-from dptorch.generators import kept_generators, seed_others_from_torch, seed_torch
-from dptorch.privacy.gradients import DenseGradients, Piece, Pieces, RecordGradients, require_full_precision
-from dptorch.problems.neural.apart import Apart
-from dptorch.problems.neural.batched import Batched
-from dptorch.problems.neural.borrowing import Borrowed, Named
-from dptorch.problems.neural.earlier.gradients import EarlierGradients
-from dptorch.problems.neural.isolation import leaving_no_trace, require_separable_layers
+from dptorch.privacy.per_sample_clipping import (
+    DenseGradients,
+    PerSampleGradients,
+    Piece,
+    Pieces,
+    require_full_precision,
+)
+from dptorch.problems.neural.batch_gradients import Batched
+from dptorch.problems.neural.functional_module import Borrowed, Named
 from dptorch.problems.neural.losses import RecordLoss, TorchLoss
+from dptorch.problems.neural.per_sample_gradients import Apart
+from dptorch.problems.neural.validators import leaving_no_trace, require_separable_layers
 from dptorch.problems.objective import Objective
-from dptorch.problems.records import Records
 
 
 class ModuleObjective(Objective):
@@ -144,7 +150,7 @@ class ModuleObjective(Objective):
                     out[places] = losses.to(out)
         return found
 
-    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> RecordGradients:
+    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> PerSampleGradients:
         if self._earlier:
             return self._earlier.record_gradients(x, index)
         index = self._everything() if index is None else index

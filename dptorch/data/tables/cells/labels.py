@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Target
 from dptorch.data.tables.cells.numbers import read_numbers
 from dptorch.data.tables.table import Table
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 _NEGATIVE = re.compile(

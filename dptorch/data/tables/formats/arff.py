@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from dptorch._utils.limits import Limits
 from dptorch.data.tables.layout import text_column
 from dptorch.data.tables.table import Table
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.I)

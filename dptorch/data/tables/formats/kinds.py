@@ -2,9 +2,9 @@
 
 import re
 
+from dptorch._utils.limits import Limits
 from dptorch.data.archives import zip_kind
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 WORKBOOKS = ("xlsx", "xls", "xlsb", "ods")
 _READ = {

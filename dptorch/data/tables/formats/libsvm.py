@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from dptorch.arrays import Matrix
+from dptorch._utils.arrays import Matrix
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Column, Schema
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.table import Table
 from dptorch.data.text import decode
 from dptorch.errors import InputError
-from dptorch.limits import Limits
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _LINE = re.compile(rf"\s*{_NUMBER}(?:\s+qid:\d+)?((?:\s+\d+:{_NUMBER})*)\s*")
@@ -88,7 +88,7 @@ def infer_sparse_columns(tables: Sequence[SparseTable], plan: Plan) -> tuple[lis
     width, standard = plan.features or max(table.matrix.shape[1] for table in tables) - first, plan.standard
     plan.limits.check("columns", width, tables[0].source)
     plan.limits.check("cells", plan.agents * width, "The agents' parameters")
-    if not plan.features and not plan.earlier and width > max(100 * sum(t.matrix.nnz for t in tables), _WIDE):
+    if not plan.features and not plan.rules.earlier and width > max(100 * sum(t.matrix.nnz for t in tables), _WIDE):
         raise InputError(
             f"{tables[0].source} has indices up to {width:,}, and hardly any values. Correct the largest index, or "
             "confirm the width with data.features."

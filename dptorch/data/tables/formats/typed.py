@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dptorch._utils.importing import optional
+from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
 from dptorch.data.tables.cells.labels import canonical
 from dptorch.data.tables.layout import text_column
 from dptorch.data.tables.table import Table, fold
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
-from dptorch.locating import optional
 
 _Columns = dict[str, Any]
 _PACKAGES = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from dptorch._utils.importing import optional
+from dptorch._utils.limits import Limits
 from dptorch.data.tables.layout import SAMPLE_ROWS, build_table
 from dptorch.data.tables.table import ReadOptions, Table
 from dptorch.errors import InputError, listed
-from dptorch.limits import Limits
-from dptorch.locating import optional
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Per-sample gradients as the first release computed them, for the private runs that it stored."""

@@ -1,0 +1,1 @@
+"""The choice of the algorithm, its step size and the clipping norm."""

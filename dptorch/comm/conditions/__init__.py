@@ -1,1 +1,0 @@
-"""Networks as they are: faults, changing graphs, compression and bad agents."""

@@ -1,1 +1,0 @@
-"""How the ranks of a launch find, trust and reach one another."""

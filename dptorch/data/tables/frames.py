@@ -1,0 +1,18 @@
+"""Data frames, which are read by the same rules as files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A pandas or Polars frame, or an Arrow table, with the name by which messages call it."""
+
+    content: Any
+    name: str = "the data frame"
+
+
+def is_frame(value: object) -> bool:
+    """Return whether ``value`` is a data frame. This imports no library of frames."""
+    library = type(value).__module__.partition(".")[0]
+    return hasattr(value, "columns") and (library in ("pandas", "polars", "pyarrow") or hasattr(value, "iloc"))

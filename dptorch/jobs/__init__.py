@@ -1,1 +1,0 @@
-"""From a config to a job that is ready to run."""

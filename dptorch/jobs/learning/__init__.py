@@ -1,1 +1,0 @@
-"""The job that trains a model on records spread over agents."""

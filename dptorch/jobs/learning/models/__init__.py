@@ -1,1 +1,0 @@
-"""The two kinds of learned model, as a run trains, scores, saves and reloads them."""

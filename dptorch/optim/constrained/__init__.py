@@ -1,0 +1,1 @@
+"""Methods for constrained problems with a trusted coordinator."""

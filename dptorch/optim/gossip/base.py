@@ -1,0 +1,104 @@
+"""What the gradient methods on a graph share."""
+
+import math
+from typing import ClassVar, Unpack
+
+from torch import Tensor
+
+from dptorch._utils.key import Key
+from dptorch.comm.network import Network
+from dptorch.errors import InputError, require_count
+from dptorch.optim.base.defaults import FALLING_STEP, Situation, usable_gap
+from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.base.options import (
+    GradientOptions,
+    Params,
+    ScheduleOptions,
+)
+from dptorch.optim.base.traits import TraitView
+from dptorch.optim.gossip.chebyshev import chebyshev_mix
+
+_MIXING, _MOST_GOSSIP_STEPS = 2.5, 50
+
+
+class GradientMethod(AgentOptimizer):
+    """One gradient a round, at the current iterate, so ``loss.backward(); optimizer.step()`` works too.
+
+    A method with no ``proximal`` form uses subgradients of the ℓ1 term. These reach the optimum only as
+    the step vanishes, so ``decay`` then defaults to 0.6 and may not be 0.
+    """
+
+    proximal: ClassVar[bool] = TraitView(lambda traits: traits.l1 == "proximal")  # type: ignore[assignment]
+    default_decay: ClassVar[float] = 0.0
+    needs_symmetry: ClassVar[bool] = TraitView(lambda traits: traits.links == "undirected")  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        params: Params,
+        network: Network,
+        lr: float = 0.1,
+        *,
+        decay: float | None = None,
+        **options: Unpack[ScheduleOptions],
+    ) -> None:
+        if self.needs_symmetry:
+            network.topology.require_undirected(type(self).__name__)
+        super().__init__(params, network, lr, decay=self.default_decay if decay is None else decay, **options)
+        if self.has_l1 and not self.proximal and not self.decay:
+            if decay is not None:
+                raise InputError(
+                    f"{type(self).__name__} handles l1 by subgradients, which need a vanishing step. Set decay "
+                    "above 0, or use extra or aug_dgm, which take a proximal step."
+                )
+            self.decay = FALLING_STEP
+
+
+class GossipMethod(GradientMethod):
+    """Mixes with the symmetric weights W.
+
+    Args:
+        gossip_steps: How often it mixes wherever its rule has one W.
+        chebyshev: Combine those steps by Chebyshev's polynomial. On a perfect network, that takes about the square
+            root of the steps for the same agreement.
+    """
+
+    config_keys = {
+        "gossip_steps": Key(int, "Mixing steps for each W in the rule", 1, least=1, tuned=True),
+        "chebyshev": Key(bool, "Accelerate those steps by Chebyshev's polynomial"),
+    }
+
+    @classmethod
+    def default_settings(cls, situation: Situation) -> dict[str, float]:
+        """Cancelling noise gains only as far as gossip has summed it."""
+        defaults = super().default_settings(situation)
+        if situation.is_tuned and situation.topology and situation.budget and situation.budget.noise == "cancelling":
+            defaults["gossip_steps"] = min(math.ceil(_MIXING / usable_gap(situation.topology)), _MOST_GOSSIP_STEPS)
+        return defaults
+
+    def __init__(
+        self,
+        params: Params,
+        network: Network,
+        lr: float = 0.1,
+        *,
+        gossip_steps: int = 1,
+        chebyshev: bool = False,
+        **options: Unpack[GradientOptions],
+    ) -> None:
+        require_count(gossip_steps=gossip_steps)
+        super().__init__(params, network, lr, **options)
+        if chebyshev and not network.is_perfect:
+            raise InputError("Chebyshev gossip is tuned to one fixed W, so it needs a perfect network. Leave it out.")
+        self.gossip_steps, self.chebyshev = gossip_steps, chebyshev
+
+    def mix(self, **values: Tensor) -> list[Tensor]:
+        if self.chebyshev:
+
+            def once(now: list[Tensor]) -> list[Tensor]:
+                return self.network.mix(**dict(zip(values, now, strict=True)))
+
+            return chebyshev_mix(once, list(values.values()), self.network.topology, self.gossip_steps)
+        mixed = self.network.mix(**values)
+        for _ in range(self.gossip_steps - 1):
+            mixed = self.network.mix(**dict(zip(values, mixed, strict=True)))
+        return mixed

@@ -1,0 +1,5 @@
+"""Second-order methods on an exact sum over the agents."""
+
+from dptorch._compat.moved import names_of_the_old_module
+
+__getattr__ = names_of_the_old_module(__name__)

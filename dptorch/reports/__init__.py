@@ -1,1 +1,0 @@
-"""The output folder, TensorBoard, the terminal and figures."""

@@ -1,1 +1,0 @@
-"""The loop, checkpoints and resuming."""

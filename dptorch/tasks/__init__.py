@@ -1,0 +1,1 @@
+"""From settings to an objective and its optimizer, ready to train."""

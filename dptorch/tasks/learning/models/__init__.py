@@ -1,0 +1,1 @@
+"""The two kinds of learned model, as a run trains, scores, exports and reloads them."""
