@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 
 from dptorch._utils.importing import construct
+from dptorch.autotune.key_defaults import with_key_defaults
 from dptorch.errors import InputError, require_count
 from dptorch.optim.base.defaults import Settings, Situation, rounded, step_for_noise
-from dptorch.optim.base.fault_tolerance import ROBUST_KEYS
 from dptorch.optim.base.keys import keys_of
 from dptorch.optim.base.momentum import accelerated_step
 from dptorch.optim.base.optimizer import AgentOptimizer
@@ -104,9 +104,10 @@ def make_optimizer(
     keys = keys_of(algorithm)
     for name in keys.keys() & settings.keys():
         keys[name].check(name, settings[name])
-    is_guarded = objective.network.conditions.byzantine or settings.keys() & ROBUST_KEYS.keys()
-    is_tuned = is_guarded or (budget is not None and settings.get("lr") is None)
-    known = {name: settings.get(name, None if key.tuned and is_tuned else key.default) for name, key in keys.items()}
+    has_byzantine_agents = bool(objective.network.conditions.byzantine)
+    known = with_key_defaults(
+        algorithm, settings, has_budget=budget is not None, has_byzantine_agents=has_byzantine_agents
+    )
     others = {name: value for name, value in settings.items() if name not in keys}
     recipe = OptimizerSpec(rounds, known, others, budget=budget, seed=seed, noise_seed=seed, public_seed=seed or 0)
     return tuned_optimizer(

@@ -221,6 +221,12 @@ class AgentOptimizer(ReplayingOptimizer):
             count = memory[f"{name}_count"] = memory.get(f"{name}_count", 0) + 1
             memory[name] = memory[name].lerp(value, 1 / count) if count > 1 else value.clone()
 
+    def forget_premature_average(self) -> None:
+        """Drop a loaded average that this run would not have begun yet, as when a resumed run is given more rounds."""
+        if self.average_after is not None and self.round <= self.average_after:
+            for name in [name for name in self.memory if name.startswith("average")]:
+                del self.memory[name]
+
     @property
     def solution(self) -> Tensor:
         """Each row's result, (rows, size): the iterate, or its average once averaging has begun."""
