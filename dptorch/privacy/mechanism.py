@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dptorch._compat.mechanism import rules_of
 from dptorch._utils.random_streams import Stream, secret_torch_state
 from dptorch.comm.network import Network
 from dptorch.errors import BudgetExceeded, InputError, require_positive
@@ -28,9 +29,9 @@ from dptorch.privacy.per_sample_clipping import (
     clip_factors,
     require_full_precision,
 )
+from dptorch.privacy.replay_rules import WIDE_GRADIENT, ReplayRules
 
 _ANY_FINITE = 1e30
-_WIDE, _SLAB = 1 << 18, 1 << 13  # a wider gradient gets its noise in slabs
 
 
 class GaussianMechanism:
@@ -80,11 +81,17 @@ class GaussianMechanism:
         self._sampler = network.stream("sampling", seed)
         self._tile_sampler = tiles.stream("sampling by tile", seed) if tiles else None
         self._layers = Stream("layers", seed, range(network.rank, network.rank + 1), network.ranks)
-        self._released, self.edition = 0, 2  # edition 1 draws, and its objectives compute, as the first release did
+        self._released = 0
+        self.rules = ReplayRules()
         self._taken = np.zeros((1, 1), dtype=np.int64)  # by agent and trial, once some have been absent
         self._target: tuple[float, float, int] | None = None
         if budget and budget.epsilon and max_releases:
             self._target = float(budget.epsilon), float(budget.delta), int(max_releases)
+
+    @property
+    def edition(self) -> int:
+        """The number under which a state stores ``rules``."""
+        return self.rules.edition
 
     def release(
         self,
@@ -109,10 +116,11 @@ class GaussianMechanism:
             total = self._by_agent(self.clipped_sum(gradients, self._sample(by_tile), chunk), by_tile)
         if self.unit == "agent":
             total = self._clipped_means(total)
-        if total.shape[1] <= _WIDE or self.edition == 1:
+        slab_width = self.rules.noise_slab_width(total.shape[1])
+        if slab_width is None:
             total = self._noisy(total)
         else:
-            for columns in total.split(_SLAB, dim=1):  # rounding after the noise gives nothing away
+            for columns in total.split(slab_width, dim=1):  # rounding after the noise gives nothing away
                 columns.copy_(self._noisy(columns))
         return total if working is None else total.where(self._network.as_rows(working), 0.0)
 
@@ -192,7 +200,7 @@ class GaussianMechanism:
         """The ledger and the secret keys."""
         return {
             "released": self._released,
-            "edition": self.edition,
+            "edition": self.rules.edition,
             "taken": torch.tensor(self._taken),
             "calibration": self._calibration(self.event.noise_multiplier),
             "target": self._target,
@@ -228,7 +236,7 @@ class GaussianMechanism:
 
     def follow(self, state: dict[str, Any]) -> None:
         """Before a state is compared and loaded: one from an earlier release goes on with its own layout and keys."""
-        self.edition = state.get("edition", 1)
+        self.rules = rules_of(state)
         if isinstance(self.noise, CancellingNoise):
             self.noise.follow(state["calibration"][3])
         if state.get("tile_sampler") is None:
@@ -271,7 +279,7 @@ def _clipped_as_is(batch: PerSampleGradients, counted: Tensor, bound: float) -> 
 def _sum_of_pieces(pieces: Pieces, chosen: Tensor, bound: float) -> Tensor:
     """Several pieces are added in float64. A wide total is then held in the model's own precision."""
     like = pieces.like
-    total = torch.zeros_like(like, dtype=like.dtype if like.shape[1] > _WIDE else torch.float64)
+    total = torch.zeros_like(like, dtype=like.dtype if like.shape[1] > WIDE_GRADIENT else torch.float64)
     for rows, group in groupby(pieces.of(chosen), lambda piece: piece.rows.tolist()):
         parts = (_clipped_as_is(piece.gradients, piece.counted, bound) for piece in group)
         own = reduce(lambda so_far, part: so_far.double().add_(part), parts)

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
-from dptorch._compat.neural.gradients import EarlierGradients
 from dptorch._utils.digests import tensor_digest
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch.data.records import Records
@@ -81,13 +80,9 @@ class ModuleObjective(Objective):
             self._buffers = {name: value[None] for name, value in self.module.named_buffers()}
         self._link()
 
-    @cached_property
-    def _earlier_gradients(self) -> EarlierGradients:
-        return EarlierGradients(self.records, self.model, self.loss.loss, self._buffers)
-
     @property
-    def _earlier(self) -> EarlierGradients | None:
-        return self._earlier_gradients if self.mechanism and self.mechanism.edition == 1 else None
+    def _substitute(self) -> Any:
+        return None if self.mechanism is None else self.mechanism.rules.substitute_gradients(self)
 
     def require_separable(self) -> None:
         require_separable_layers(self.module)
@@ -130,8 +125,8 @@ class ModuleObjective(Objective):
 
     @torch.no_grad()
     def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
-        if self._earlier:
-            return self._earlier.record_losses(points, index)
+        if self._substitute:
+            return self._substitute.record_losses(points, index)
         index = self._everything() if index is None else index
         found = points.new_zeros(*points.shape[:2], index.shape[1])
         with self._reading():
@@ -151,8 +146,8 @@ class ModuleObjective(Objective):
         return found
 
     def record_gradients(self, x: Tensor, index: Tensor | None = None) -> PerSampleGradients:
-        if self._earlier:
-            return self._earlier.record_gradients(x, index)
+        if self._substitute:
+            return self._substitute.record_gradients(x, index)
         index = self._everything() if index is None else index
         found = x.new_zeros(*index.shape, self.size)
         with self._reading():
@@ -161,8 +156,8 @@ class ModuleObjective(Objective):
         return DenseGradients([found])
 
     def gradient(self, x: Tensor) -> Tensor:
-        if self._earlier:
-            return self.aggregate(partial(self._earlier.record_gradients, x), self._earlier.chunk)
+        if self._substitute:
+            return self.aggregate(partial(self._substitute.record_gradients, x), self._substitute.chunk)
         if self.mechanism is not None:
             return self.mechanism.release(Pieces(partial(self._pieces, x), x), randomised=True).to(x.dtype)
         self.model.require_no_new_weights()

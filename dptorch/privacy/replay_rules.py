@@ -1,0 +1,50 @@
+"""The choices that a private run must keep when a later version of dptorch resumes it.
+
+A resumed run replays its noise for the rounds that it repeats. The same noise on two different values cancels by
+subtraction, so the run must also compute those values exactly as it did before. Wherever a version has changed such a
+computation, the code asks ``mechanism.rules`` what to do.
+"""
+
+from typing import Any
+
+from dptorch.comm.network import Network
+
+WIDE_GRADIENT = 1 << 18
+"""A gradient with more coordinates than this is never held whole in float64, which would take too much memory."""
+
+_SLAB_WIDTH = 1 << 13  # coordinates whose noise is drawn at a time, few enough to stay in the processor's cache
+
+
+class ReplayRules:
+    """How a private run that begins with this version computes its messages.
+
+    Every ``GaussianMechanism`` has one as ``rules``. Loading a state replaces it by the rules of the version that
+    began the run, which ``dptorch._compat.mechanism`` supplies as a subclass. So ask ``mechanism.rules`` at the point
+    of use, and do not keep the answer. A run without a mechanism always behaves as this class does.
+
+    Attributes:
+        edition: The number under which a state stores these rules. Code asks the other members, and never tests it.
+        allows_axis_differences: Whether a linear model may compute its finite differences along all axes in closed
+            form. Otherwise it evaluates the loss at every shifted point, which rounds differently.
+        weighs_clients_by_records: Whether a federated coordinator weighs each client by its number of records.
+            Otherwise all clients weigh the same.
+    """
+
+    edition = 2
+    allows_axis_differences = True
+    weighs_clients_by_records = True
+
+    def noise_slab_width(self, size: int) -> int | None:
+        """Return for how many of a gradient's ``size`` coordinates noise is drawn at a time, or None for all."""
+        return _SLAB_WIDTH if size > WIDE_GRADIENT else None
+
+    def substitute_gradients(self, objective: Any) -> Any:
+        """Return what computes a ``ModuleObjective``'s per-sample gradients in its place, or None if it does so itself.
+
+        A substitute has the objective's ``record_losses`` and ``record_gradients``, and a ``chunk`` of its own.
+        """
+        return None
+
+    def prepare_network(self, network: Network) -> None:
+        """Make ``network`` treat messages as it did when the run began. An optimizer calls this as it loads a state."""
+        network.hooks_keep_the_mean = True
