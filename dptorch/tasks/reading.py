@@ -15,6 +15,7 @@ def read_options(
     names, missing = tuple(filter(None, known)), markers(data, schema, rules)
     options = ReadOptions(delimiter, decimal, data.encoding, data.header, data.sheet, names, missing=missing)
     options.totals, options.like, options.rules = data.totals, None if rules.earlier else schema, rules
+    options.dropped = (*data.drop, *filter(None, [data.id]))
     return options
 
 

@@ -133,6 +133,8 @@ def _dates(places: Places, name: str, cells: set[str], plan: Plan) -> Decision:
 
 
 def _categories(places: Places, name: str, why: str, plan: Plan, is_certain: bool) -> Decision:
+    for table, position in places:
+        table.require_exact_categories(position)
     if plan.rules.earlier:
         groups = [[cell] for cell in {cell for table, column in places for cell in distinct(table, column)[0]}]
     else:

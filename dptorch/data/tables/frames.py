@@ -14,5 +14,6 @@ class Frame:
 
 def is_frame(value: object) -> bool:
     """Return whether ``value`` is a data frame. This imports no library of frames."""
-    library = type(value).__module__.partition(".")[0]
-    return hasattr(value, "columns") and (library in ("pandas", "polars", "pyarrow") or hasattr(value, "iloc"))
+    kind = type(value)  # asking a lazy frame itself for its columns would start to evaluate it
+    libraries = {base.__module__.partition(".")[0] for base in kind.__mro__}
+    return hasattr(kind, "columns") and bool(libraries & {"pandas", "polars", "pyarrow"} or hasattr(kind, "iloc"))

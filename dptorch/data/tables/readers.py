@@ -12,9 +12,11 @@ from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.schema import Schema
 from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.formats.arff import is_arff, read_arff
+from dptorch.data.tables.formats.data_frames import read_frame
 from dptorch.data.tables.formats.kinds import WORKBOOKS, kind_of
 from dptorch.data.tables.formats.typed import read_typed
 from dptorch.data.tables.formats.workbooks import read_workbook
+from dptorch.data.tables.frames import Frame
 from dptorch.data.tables.headers import Row, find_header, wanted_names
 from dptorch.data.tables.layout import SAMPLE_ROWS, build_table, with_gaps
 from dptorch.data.tables.record_isolation import require_one_record
@@ -41,6 +43,15 @@ def parse_table(content: bytes, source: str, options: ReadOptions, limits: Limit
     else:
         table = read_typed(form, content, source, limits, options.fixed_by or options.like)
         table = without_totals(with_gaps(table, options.missing), options)
+    return _finished(table, form, source, options)
+
+
+def parse_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
+    table = without_totals(with_gaps(read_frame(frame, options, limits), options.missing), options)
+    return _finished(table, "in memory", frame.name, options)
+
+
+def _finished(table: Table, form: str, source: str, options: ReadOptions) -> Table:
     if not len(table) and not options.may_be_empty:
         raise InputError(f"{source} holds no rows. Check the path.")
     table.likely_decimal = options.like.decimal if options.like and options.like.decimal == "," else None

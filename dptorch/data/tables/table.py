@@ -45,6 +45,7 @@ class ReadOptions:
     every_row: bool = False  # to predict: empty rows count, and none is a total
     like: Schema | None = None  # settles what the file leaves unclear
     rules: ReadingRules = TODAYS_RULES
+    dropped: tuple[str, ...] = ()
 
 
 @dataclass
@@ -66,6 +67,7 @@ class Table:
     likely_decimal: str | None = None
     has_row_names: bool = False
     declared_categories: frozenset[str] = frozenset()
+    rounded_columns: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -75,6 +77,14 @@ class Table:
 
     def where(self, row: int, column: int) -> str:
         return f"{self.source}, row {self.lines[row]}, column {self.names[column][:60]!r}"
+
+    def require_exact_categories(self, column: int) -> None:
+        """Raise an error if the column's floats may be rounded integers, so that categories may have merged."""
+        if self.names[column] in self.rounded_columns:
+            raise InputError(
+                f"Column {self.names[column]!r} of {self.source} holds floats beyond 2**53, where different whole "
+                "numbers become equal. To take them as categories, load them as text or as nullable integers."
+            )
 
     def find(self, name: str | int, key: str) -> int:
         """A column by name, in any letter case, or by position from 0 (negative counts from the end)."""

@@ -18,8 +18,9 @@ from dptorch.data.tables.cells.numbers import decimal_mark, looks_numeric
 from dptorch.data.tables.column_types import decide_columns, number_column, numbers_the_rows
 from dptorch.data.tables.encoding import aligned, encode_features, is_mostly_indicators, locate
 from dptorch.data.tables.formats.libsvm import SparseTable, encode_sparse, infer_sparse_columns, is_libsvm, parse_libsvm
+from dptorch.data.tables.frames import Frame
 from dptorch.data.tables.plan import Plan
-from dptorch.data.tables.readers import parse_table
+from dptorch.data.tables.readers import parse_frame, parse_table
 from dptorch.data.tables.splits import split_by_column
 from dptorch.data.tables.table import ReadOptions, Table, fold
 from dptorch.data.text import read_bytes
@@ -32,7 +33,9 @@ class NumericTarget(InputError):
     """Classes were asked for, and the target is a number."""
 
 
-def read_source(path: str, options: ReadOptions, limits: Limits, key: str = "data.path") -> Table:
+def read_source(path: str | Frame, options: ReadOptions, limits: Limits, key: str = "data.path") -> Table:
+    if isinstance(path, Frame):
+        return parse_frame(path, options, limits)
     content = read_bytes(path, limits, key)
     sparse = is_libsvm(content) if options.fixed_by is None else options.fixed_by.first_index is not None
     return parse_libsvm(content, path, limits) if sparse else parse_table(content, path, options, limits)

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from importlib.resources import files as package_files
 
@@ -13,6 +15,7 @@ from dptorch.data.schema import Column, Schema, Target
 from dptorch.data.tables.cells.labels import distinct
 from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.formats.libsvm import SparseTable
+from dptorch.data.tables.frames import Frame
 from dptorch.data.tables.headers import wanted_names
 from dptorch.data.tables.record_isolation import RecordsNotIsolated
 from dptorch.data.tables.rules import ReadingRules
@@ -32,7 +35,12 @@ _SIGNS = {"-1", "0", "1"}
 
 
 def table_dataset(
-    config: Config, task: str, files: list[str] | None, apart: bool, rules: ReadingRules, learned: Schema | None
+    config: Config,
+    task: str,
+    files: Sequence[str | Frame] | None,
+    apart: bool,
+    rules: ReadingRules,
+    learned: Schema | None,
 ) -> Dataset:
     data = config.data
     _require_usable_keys(config, files, apart)
@@ -52,7 +60,8 @@ def table_dataset(
         if not rules.earlier:
             raise
         tables, assumptions = read_tables(config, files, replace(fixed, lenient=True)), [_ROWS_ARE_APART]
-    test = read_source(data.test_path, options, config.limits, "data.test_path") if data.test_path else None
+    test_source = config.objects.test_table or data.test_path
+    test = read_source(test_source, options, config.limits, "data.test_path") if test_source else None
     dataset = tabular_dataset(
         tables,
         replace(
@@ -70,16 +79,29 @@ def table_dataset(
     return replace(
         dataset,
         owners=np.zeros(len(dataset), dtype=int) if files and dataset.owners is None else dataset.owners,
-        assumptions=assumptions + _assumptions(config, public, tables),
+        assumptions=assumptions
+        + _assumptions(
+            config,
+            public,
+            [
+                table
+                for table, source in zip(tables, _sources(config, files), strict=True)
+                if not isinstance(source, Frame)
+            ],
+        ),
         notes=dataset.notes + _notes(config, schema) + _echoes(config, dataset),
         public_schema=public,
     )
 
 
-def read_tables(config: Config, files: list[str] | None, options: ReadOptions) -> list[Table]:
+def read_tables(config: Config, files: Sequence[str | Frame] | None, options: ReadOptions) -> list[Table]:
     if config.data.name != "file":
         return [bundled_table(config.data.name)]
-    return [read_source(path, options, config.limits) for path in files or [str(config.data.path)]]
+    return [read_source(path, options, config.limits) for path in _sources(config, files)]
+
+
+def _sources(config: Config, files: Sequence[str | Frame] | None) -> Sequence[str | Frame]:
+    return files or [config.objects.table or str(config.data.path)]
 
 
 def plan_for(config: Config, task: str) -> Plan:
@@ -104,7 +126,9 @@ def plan_for(config: Config, task: str) -> Plan:
     )
 
 
-def _outline(config: Config, task: str, files: list[str] | None, options: ReadOptions) -> tuple[Schema, ReadOptions]:
+def _outline(
+    config: Config, task: str, files: Sequence[str | Frame] | None, options: ReadOptions
+) -> tuple[Schema, ReadOptions]:
     """For data.schema=private: the columns as the keys name them, and a way to read them that guesses nothing more."""
     data = config.data
     if not config.privacy.epsilon or config.privacy.unit != "record":
@@ -133,7 +157,8 @@ def _outline(config: Config, task: str, files: list[str] | None, options: ReadOp
     )
     numeric = [column.name for column in schema.columns if column.type == "number"]
     is_clear = len(numeric) > 1 and not any(map(looks_numeric, numeric)) if table.has_header else bool(numeric)
-    if data.name == "file" and data.header is None and not (is_clear or (named and table.has_header)):
+    is_frame = isinstance(_sources(config, files)[0], Frame)
+    if data.name == "file" and not is_frame and data.header is None and not (is_clear or (named and table.has_header)):
         raise InputError(f"The first row of {table.source} could be a header or a record. Set data.header.")
     columns = [Column(c.name, "hashed", categories=["0"]) if c.type == "category" else c for c in schema.columns]
     layout = [] if table.has_header else table.names
@@ -145,6 +170,12 @@ def _outline(config: Config, task: str, files: list[str] | None, options: ReadOp
 def _given_schema(config: Config, task: str, rules: ReadingRules) -> Schema | None:
     """The user's, or the fixed one of a bundled table in a private run that takes the table as it is."""
     data = config.data
+    if config.objects.schema is not None:
+        try:
+            config.objects.schema._check()
+        except ValueError as error:
+            raise InputError(f"The schema is not valid: {error}.") from error
+        return deepcopy(config.objects.schema)
     if data.schema:
         return Schema.load(data.schema)
     reshaped = (
@@ -157,9 +188,9 @@ def _given_schema(config: Config, task: str, rules: ReadingRules) -> Schema | No
     return schema if fits else None
 
 
-def _require_usable_keys(config: Config, files: list[str] | None, apart: bool) -> None:
+def _require_usable_keys(config: Config, files: Sequence[str | Frame] | None, apart: bool) -> None:
     data = config.data
-    if data.name == "file" and not data.path:
+    if data.name == "file" and not (data.path or files):
         raise InputError("data=file needs a file. Add data.path=FILE.")
     if apart and not data.schema and data.scale != "none":
         raise InputError(
