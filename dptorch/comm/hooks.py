@@ -1,18 +1,23 @@
-"""What a message hook sees, and the hooks that meter and record traffic."""
+"""Message hooks: what a hook sees, what its changes do, and the hooks that meter and record traffic."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from dptorch.comm.channels.channel import Channel
+
 COORDINATOR = -1
+"""The number that stands for the coordinator, as a sender or a recipient."""
 
 
 @dataclass(slots=True)
 class Messages:
-    """All messages of one kind that this process sends in one exchange.
+    """A batch of messages: all those of one name that this process sends in one exchange.
 
     Args:
         name: The name under which the algorithm sends them.
@@ -35,19 +40,39 @@ class Messages:
     size: int | None = None
 
     def contents(self) -> Tensor:
-        """A copy of what each message carries: (messages, trials, size)."""
+        """Return a copy of what each message carries, as (messages, trials, size)."""
         return self.payload[torch.from_numpy(self.index)]
 
 
 Hook = Callable[[Messages], Tensor | None]
-"""Returns None to pass the messages on, or a new payload of the same shape to send instead.
+"""A hook returns None to pass the messages on, or a new payload of the same shape to send instead.
 
 What it changes stays with the sender, so the network keeps its mean. The meter counts the dtype that it returns.
 """
 
 
+class HookCorrection:
+    """The correction that keeps the network's mean when a hook changes a message: the sender keeps the difference.
+
+    If agent i holds x_i and a hook sends s_i in its place, mixing gives
+
+        Σ_j w_ij s_j + (Σ_j w_ij)(x_i − s_i)
+    """
+
+    def weight_in_mix(self, channel: "Channel", dtype: torch.dtype) -> Tensor:
+        """Return the weight of x_i − s_i for each local agent, as (agents, 1, 1)."""
+        return channel.row_sums(dtype)
+
+    def refund_shares(self, channel: "Channel", gained: Tensor, shares: Tensor, sent: Tensor) -> None:
+        """Add to each agent's ``gained``, in place, the part of its outgoing ``shares`` that was not ``sent``."""
+        gained += channel.sum_outgoing(shares - sent)
+
+
 class TrafficMeter:
-    """Counts the messages and payload bytes that this process sends, for trial 0, as the other hooks leave them."""
+    """A hook that counts the messages and payload bytes that this process sends.
+
+    It counts those of trial 0, as the other hooks leave them.
+    """
 
     def __init__(self) -> None:
         self.messages = 0
@@ -55,7 +80,8 @@ class TrafficMeter:
 
     def __call__(self, sent: Messages) -> None:
         count = len(sent.index) if sent.sent is None else int(np.count_nonzero(sent.sent[:, 0]))
-        self.add(count, sent.size or sent.payload.shape[2] * sent.payload.element_size())
+        size = sent.size or sent.payload.shape[2] * sent.payload.element_size()
+        self.add(count, size)
 
     def add(self, messages: int, size: int) -> None:
         """Count so many messages of ``size`` bytes each."""
@@ -67,7 +93,7 @@ class Recorder:
     """A hook that keeps every message, as an eavesdropper would, in ``view``.
 
     Args:
-        curious: Keep only the messages that these agents send or receive.
+        curious: Keep only the messages that these honest-but-curious agents send or receive.
     """
 
     def __init__(self, curious: Iterable[int] | None = None) -> None:
@@ -75,11 +101,16 @@ class Recorder:
         self.view: list[Messages] = []
 
     def __call__(self, sent: Messages) -> None:
-        seen = np.ones(len(sent.index), dtype=bool) if sent.sent is None else sent.sent.any(1)
+        is_seen = np.ones(len(sent.index), dtype=bool) if sent.sent is None else sent.sent.any(1)
         if self.curious is not None:
-            seen &= np.isin(sent.senders, self.curious) | np.isin(sent.recipients, self.curious)
-        values, index = np.unique(sent.index[seen], return_inverse=True)
-        payload = sent.payload[torch.from_numpy(values)]
-        senders, recipients = sent.senders[seen], sent.recipients[seen]
-        kept = None if sent.sent is None else sent.sent[seen]
-        self.view.append(replace(sent, senders=senders, recipients=recipients, payload=payload, index=index, sent=kept))
+            is_seen &= np.isin(sent.senders, self.curious) | np.isin(sent.recipients, self.curious)
+        payload_rows, index = np.unique(sent.index[is_seen], return_inverse=True)
+        seen = replace(
+            sent,
+            senders=sent.senders[is_seen],
+            recipients=sent.recipients[is_seen],
+            payload=sent.payload[torch.from_numpy(payload_rows)],
+            index=index,
+            sent=None if sent.sent is None else sent.sent[is_seen],
+        )
+        self.view.append(seen)

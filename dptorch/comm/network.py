@@ -204,17 +204,6 @@ class Network(Host):
         total = None if everyone is None else everyone.sum(0, keepdim=True)
         return self.from_coordinator(f"sum_{name}", total, like=value)
 
-    def gather(self, value: Tensor) -> Tensor | None:
-        """Collect (local agents, ...) on rank 0. This bypasses the hooks, so algorithms never call it."""
-        if self.ranks == 1:
-            return value
-        if self.rank:
-            self.send_and_receive({0: value}, {})
-            return None
-        others = {rank: value.new_empty(len(self.agents_of(rank)), *value.shape[1:]) for rank in range(1, self.ranks)}
-        self.send_and_receive({}, others)
-        return torch.cat([value, *others.values()])
-
     def require_agreement(self, **facts: object) -> None:
         """Refuse, on every rank, unless all ranks have the same graph, trials and named ``facts``."""
         if self.ranks == 1:

@@ -37,7 +37,7 @@ class AttackedChannel(Channel):
     def mix_robustly(self, name: str, value: Tensor, origin: Tensor, rule: RobustAggregator | None) -> Tensor:
         """``origin`` is the iterate before the step that led to ``value``."""
         network, own = self.network, self.network.by_agent(value)
-        sent = network.run_hooks(name, *self._sent, own, self._sender_rows)
+        sent = network.run_hooks(name, *self._outgoing_ends, own, self._index_by_agent)
         heard = self._route([sent], self._agents_to, self._agents_from)[0][self._members]
         if self.byzantine:
             honest = self._present & ~self._bad

@@ -50,7 +50,7 @@ class CompressedChannel(Channel):
         if not self.network.hooks:
             return encoded
         meant, size = self._decoded(encoded, change, draws), encoded[0, 0].nbytes
-        said = self.network.run_hooks(name, *self._sent, meant, self._sender_rows, size=size)
+        said = self.network.run_hooks(name, *self._outgoing_ends, meant, self._index_by_agent, size=size)
         return encoded if said is meant else self.compressor.encode(said.flatten(0, 1), draws).view_as(encoded)
 
     def _decoded(self, encoded: Tensor, like: Tensor, draws: Draws) -> Tensor:

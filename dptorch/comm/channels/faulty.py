@@ -63,7 +63,7 @@ class FaultyChannel(Channel):
         if (awake := self.conditions.awake(network.round)) is not None:
             said = [value.where(self._mask(awake[network.local]), 0.0) for value in own]
         sent = [
-            network.run_hooks(name, *self._sent, payload, self._sender_rows, up)
+            network.run_hooks(name, *self._outgoing_ends, payload, self._index_by_agent, up)
             for name, payload in zip(values, said, strict=True)
         ]
         arrived = self._route(sent, self._agents_to, self._agents_from)
@@ -108,11 +108,13 @@ class FaultyChannel(Channel):
 
     def _pass(self, name: str, stream: str, values: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
         up = self._part(self.links.up, self.outgoing)
-        sent = self.network.run_hooks(name, *self._sent, values.where(self._mask(up), 0.0), self._edge_rows, up)
+        sent = self.network.run_hooks(
+            name, *self._outgoing_ends, values.where(self._mask(up), 0.0), self._index_by_edge, up
+        )
         return self._latest(stream, self._route([sent], self._edges_to, self._edges_from)[0], first)
 
     def deliver(self, name: str, values: Tensor) -> tuple[Tensor, Tensor]:
-        first = values[self._tensor(np.searchsorted(self._sender_rows, np.arange(len(self.network.local))))]
+        first = values[self._tensor(np.searchsorted(self._index_by_agent, np.arange(len(self.network.local))))]
         return self._pass(name, self.conditions.stream_name(name), values, first)
 
     def send(self, **values: Tensor) -> list[Tensor]:
@@ -121,7 +123,7 @@ class FaultyChannel(Channel):
     def share_out(self, name: str, shares: Tensor, **others: Tensor) -> tuple[Tensor, list[Tensor]]:
         heard, memory, stream = self.send(**others), self.conditions.memory, self.conditions.stream_name(name)
         if (awake := self.conditions.awake(self.network.round)) is not None:
-            shares = shares.where(self._mask(awake[self._sent[0]]), 0.0)
+            shares = shares.where(self._mask(awake[self._outgoing_ends[0]]), 0.0)
         total = memory[f"sum of {stream}"] = memory.get(f"sum of {stream}", 0) + shares
         before, nothing = memory.get(stream, 0), shares.new_zeros(len(self.network.local), *shares.shape[1:])
         return self.sum_incoming(self._pass(name, stream, total, nothing)[0] - before), heard
