@@ -75,6 +75,7 @@ from .problems.constrained.sharing import LoadFlattening as LoadFlattening
 from .problems.constrained.sharing import SharedCost as SharedCost
 from .problems.linear.objective import LinearObjective as LinearObjective
 from .problems.linear.reference import pooled_optimum as pooled_optimum
+from .problems.losses.base import Loss as Loss
 from .problems.neural.edge_features import EdgeFeatures as EdgeFeatures
 from .problems.neural.objective import ModuleObjective as ModuleObjective
 from .problems.objective import BlackBoxObjective as BlackBoxObjective

@@ -13,7 +13,7 @@ import dptorch as dp
 from dptorch.privacy.coordinator_mechanisms import BroadcastMechanism, SignalMechanism, TrajectoryMechanism
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.problems.constrained.cloud_examples import cloud_7
-from dptorch.problems.linear.losses import LOSSES
+from dptorch.problems.losses import LOSSES
 
 
 def pickled(value):

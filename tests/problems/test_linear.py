@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression, QuantileRegressor, Ridge
 from sklearn.svm import SVC
 
 import dptorch as dp
-from dptorch.problems.linear.losses import LOSSES
+from dptorch.problems.losses import LOSSES
 
 
 def targets_for(loss, values):

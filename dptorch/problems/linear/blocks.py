@@ -8,7 +8,8 @@ from torch import Tensor
 
 from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
-from dptorch.problems.linear.losses import Loss
+from dptorch.problems.losses import Loss
+from dptorch.problems.losses.evaluation import evaluator_for
 
 _SLAB_VALUES = 1 << 18
 
@@ -18,6 +19,7 @@ class Blocks:
 
     def __init__(self, design: Design, targets: Tensor, loss: Loss, outputs: int) -> None:
         self.design, self.targets, self.loss, self.outputs = design, targets, loss, outputs
+        self._evaluator = evaluator_for(loss)
         self._targets, self._flat_targets = targets[:, None, None], targets[:, None]
 
     def __reduce__(self) -> tuple[type["Blocks"], tuple[Design, Tensor, Loss, int]]:
@@ -47,7 +49,7 @@ class Blocks:
 
     def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
         chosen = self.at(index)
-        return self.loss.value(chosen.margins(points), chosen._targets).view(*points.shape[:2], -1)
+        return self._evaluator.value(chosen.margins(points), chosen._targets).view(*points.shape[:2], -1)
 
     def record_gradients(self, x: Tensor, index: Tensor | None = None) -> "OuterProducts":
         chosen = self.at(index)
@@ -84,7 +86,7 @@ class Blocks:
         return self.targets.flatten()[self.design.entries.records]
 
     def _rise(self, centre: Tensor, offsets: Tensor, targets: Tensor) -> Tensor:
-        return self.loss.value(centre + offsets, targets).sub_(self.loss.value(centre - offsets, targets))
+        return self._evaluator.value(centre + offsets, targets).sub_(self._evaluator.value(centre - offsets, targets))
 
     def gradient_sums(self, x: Tensor) -> Tensor:
         if len(self._slabs) <= 1:
@@ -99,8 +101,12 @@ class Blocks:
         """(blocks, points in the block × outputs, records)."""
         design = self.design
         if self.outputs == 1:
-            return self.loss.slope(design.margins(x.reshape(design.blocks, -1, design.width)), self._flat_targets)
-        return self.loss.slope(self.margins(x), self._targets).view(design.blocks, -1, design.length)
+            return self._evaluator.derivative_in_place(
+                design.margins(x.reshape(design.blocks, -1, design.width)), self._flat_targets
+            )
+        return self._evaluator.derivative_in_place(self.margins(x), self._targets).view(
+            design.blocks, -1, design.length
+        )
 
     @cached_property
     def _slabs(self) -> list["Blocks"]:
@@ -118,7 +124,10 @@ class Blocks:
     def _bends(self, x: Tensor) -> Tensor:
         """For a loss with kinks, those of a squared loss: they show along which directions the margins change."""
         margins = self.margins(x)
-        return self.loss.bend(margins) if self.loss.bend else torch.ones_like(margins).unsqueeze(-2)
+        if not self.loss.smooth:
+            return torch.ones_like(margins).unsqueeze(-2)
+        found = self._evaluator.second_derivative(margins, self._targets)
+        return found if self.loss.task == "multiclass" else found.unsqueeze(-2)
 
     def hessian_sums(self, x: Tensor) -> Tensor:
         """(rows, size, size)."""

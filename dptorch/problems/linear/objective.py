@@ -11,11 +11,11 @@ from torch import Tensor
 
 from dptorch.data.ragged_batches import Tiles
 from dptorch.data.records import Records
-from dptorch.errors import InputError, require_choice
+from dptorch.errors import InputError
 from dptorch.privacy.per_sample_clipping import GradientSource, PerSampleGradients, Scaled, shortening
 from dptorch.problems.linear.blocks import Blocks, OuterProducts
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
-from dptorch.problems.linear.losses import LOSSES
+from dptorch.problems.losses import LossLike, inspection, is_shipped_loss, resolve_loss
 from dptorch.problems.objective import Objective, PerRecord, weighted_sum
 
 _VALUES_AT_A_TIME = 1 << 19
@@ -40,7 +40,7 @@ class LinearObjective(Objective):
     def __init__(
         self,
         records: Records,
-        loss: str = "squared",
+        loss: LossLike = "squared",
         *,
         l1: float = 0.0,
         l2: float = 0.0,
@@ -49,8 +49,9 @@ class LinearObjective(Objective):
         batch_size: int | None = None,
         seed: int | None = None,
     ) -> None:
-        require_choice("loss", loss, LOSSES)
-        network, self.loss, self.loss_name = records.network, LOSSES[loss], loss
+        network = records.network
+        self.loss = resolve_loss(loss)
+        self.loss_name = self.loss.name
         if (self.loss.task == "multiclass") != (classes is not None):
             raise InputError("Give classes, the public number of classes, with the multinomial loss alone.")
         features, targets = records.blocks
@@ -64,12 +65,21 @@ class LinearObjective(Objective):
             self.l1, self.l2 = (penalised * value if value else 0.0 for value in (l1, l2))
         self.intercept, self.design = intercept, self._design(intercept)
         self.blocks = Blocks(self.design, self._checked_targets(targets.double()), self.loss, self.outputs)
-        self.is_quadratic = loss == "squared"
+        self.is_quadratic = inspection.is_least_squares(self.loss, network.device)
         longest = records.counts.mean() if records.tiles else records.length
         self._has_grams = self.is_quadratic and isinstance(self.design, DenseDesign) and self.width <= longest
 
     def replay_conditions(self) -> dict[str, object]:
-        return super().replay_conditions() | {"loss": self.loss_name, "row_norm": self.row_norm}
+        return super().replay_conditions() | {"loss": self.loss_name, "row_norm": self.row_norm} | self.modes()
+
+    def modes(self) -> dict[str, object]:
+        if is_shipped_loss(self.loss):
+            return {}
+        return {"the loss's parameters": inspection.parameter_digest(self.loss)}
+
+    def require_separable(self) -> None:
+        if not is_shipped_loss(self.loss):
+            inspection.require_elementwise(self.loss, self.outputs, self.network.device)
 
     def shorten_rows(self, norm: float | None) -> None:
         """From now on, multiply each record's gradient by min(1, norm/‖x‖)."""

@@ -7,161 +7,136 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, softmax
 
 from dptorch._utils.arrays import Matrix, MatrixLike
 from dptorch.comm.network import Network
 from dptorch.data.records import Records
-from dptorch.errors import require_choice
-from dptorch.problems.linear.losses import LOSSES
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
+from dptorch.problems.linear.smoothed import SmoothedProblem
+from dptorch.problems.losses import LossLike, is_shipped_loss, resolve_loss
+from dptorch.problems.losses.inspection import is_least_squares
 
-_WIDEST_POLISHED = 1000
+_WIDEST_POLISHED = 1000  # parameters, beyond which no Hessian is formed here
+_MOST_NEWTON_STEPS = 20
+_NEGLIGIBLE_GAP = 1e-22  # a relative gap that rounding hides
+_AT_THE_THRESHOLD = 1 - 1e-6  # a zero whose gradient is this share of l1 may leave zero at no cost
+_ZERO_EIGENVALUE = 1e-12  # of a Hessian with a unit diagonal
 
 
 def pooled_optimum(
     features: MatrixLike,
     targets: ArrayLike,
-    loss: str = "squared",
+    loss: LossLike = "squared",
     *,
     l1: float = 0.0,
     l2: float = 0.0,
     intercept: bool = True,
     classes: int | None = None,
 ) -> np.ndarray:
-    """The minimiser of ``LinearObjective``'s objective, in the same layout as one row of its weight.
+    """Return the minimiser of ``LinearObjective``'s objective, in the same layout as one row of its weight.
+
+    Dense least squares is solved directly or by coordinate descent. Any other convex loss goes to L-BFGS-B, and a
+    smooth one is then refined by Newton's method.
 
     Args:
         features: All the records' features, dense or sparse.
         targets: Their targets.
-        loss: As in ``LinearObjective``.
+        loss: A name, or a ``Loss`` or its class, as in ``LinearObjective``.
         l1: The weight of ‖w‖₁.
         l2: The weight of ½‖w‖².
         intercept: Whether to fit one.
-        classes: The number of classes, for the multinomial loss.
+        classes: The number of classes, for a multiclass loss.
 
     >>> pooled_optimum([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).round(6)
     array([2., 1.])
     """
-    require_choice("loss", loss, LOSSES)
-    sparse = sp.issparse(features)
-    matrix = sp.csr_array(features, dtype=float) if sparse else np.asarray(features, dtype=float)
+    loss = resolve_loss(loss)
+    is_sparse = sp.issparse(features)
+    matrix = sp.csr_array(features, dtype=float) if is_sparse else np.asarray(features, dtype=float)
     targets = np.asarray(targets, dtype=float)
-    found = _by_first_order(matrix, targets, loss, l1, l2, intercept, classes)
-    if len(found) > _WIDEST_POLISHED or not LOSSES[loss].smooth or (loss == "squared" and not sparse and not l1):
+    settings: dict[str, Any] = {"l1": l1, "l2": l2, "intercept": intercept}
+
+    if not is_sparse and is_least_squares(loss, torch.device("cpu")):
+        found = _least_squares(matrix, targets, **settings)
+        if not l1:
+            return found
+    else:
+        codes = targets.clip(min=0) if loss.task == "binary" else targets  # the label −1 is the class 0
+        found = SmoothedProblem(matrix, codes, {}, loss, outputs=classes or 1, **settings).solve()
+    if len(found) > _WIDEST_POLISHED or not loss.smooth:
         return found
-    return _polished(pooled_objective(matrix, targets, loss, l1=l1, l2=l2, intercept=intercept, classes=classes), found)
+    return _polished(pooled_objective(matrix, targets, loss, classes=classes, **settings), found)
 
 
-def pooled_objective(features: Matrix, targets: np.ndarray, loss: str, **settings: Any) -> LinearObjective:
+def pooled_objective(features: Matrix, targets: np.ndarray, loss: LossLike, **settings: Any) -> LinearObjective:
+    """Return the objective of a single agent that holds all the records."""
     return LinearObjective(Records.split(Network(1), features, targets), loss, **settings)
 
 
 def _polished(objective: LinearObjective, start: np.ndarray) -> np.ndarray:
-    """On correlated columns the solvers stop short. Newton steps go on for as long as they help."""
-    optimality, point = Optimality(objective), torch.tensor(start)[None]
-    found = optimality.assess(point)
-    for _ in range(20):
-        if not found.gap > 1e-22 or not (following := optimality.assess(found.target)).gap < found.gap / 2:
+    """Take Newton steps for as long as each halves the gap. On correlated columns the other solvers stop short."""
+    optimality = Optimality(objective)
+    point = torch.tensor(start)[None]
+    current = optimality.assess(point)
+    for _ in range(_MOST_NEWTON_STEPS):
+        if not current.gap > _NEGLIGIBLE_GAP:
             break
-        point, found = found.target, following
+        following = optimality.assess(current.target)
+        if not following.gap < current.gap / 2:
+            break
+        point = current.target
+        current = following
     return point[0].numpy()
 
 
 def flat_directions(objective: LinearObjective, optimum: np.ndarray) -> np.ndarray:
-    """Orthonormal columns along which ``optimum`` stays optimal: they change no prediction, and not the penalty."""
+    """Return orthonormal columns along which ``optimum`` stays optimal: they change neither loss nor penalty."""
     if objective.size > _WIDEST_POLISHED:
         return np.zeros((objective.size, 0))
     point = torch.tensor(optimum)[None]
-    slopes = objective.full_gradient(point) + objective.l2 * point
-    may_move = np.flatnonzero(((point != 0) | (slopes.abs() >= objective.l1 * (1 - 1e-6)))[0])
-    hessian = Optimality(objective).hessian(0 * point[0]).numpy()[np.ix_(may_move, may_move)]
+    gradient = objective.full_gradient(point) + objective.l2 * point
+    may_move = (point != 0) | (gradient.abs() >= objective.l1 * _AT_THE_THRESHOLD)
+    movable = np.flatnonzero(may_move[0])
+
+    # At zero a shipped loss is curved on every record. Another, such as Huber's, may be linear there.
+    curved_at = 0 * point[0] if is_shipped_loss(objective.loss) else point[0]
+    hessian = Optimality(objective).hessian(curved_at).numpy()[np.ix_(movable, movable)]
     scales = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(hessian / scales / scales[:, None])
-    directions = np.zeros((objective.size, int((values < 1e-12).sum())))
-    directions[may_move] = vectors[:, values < 1e-12] / scales[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian / scales / scales[:, None])
+    is_flat = eigenvalues < _ZERO_EIGENVALUE
+    directions = np.zeros((objective.size, int(is_flat.sum())))
+    directions[movable] = eigenvectors[:, is_flat] / scales[:, None]
     return np.linalg.qr(directions)[0]
 
 
-def _by_first_order(
-    matrix: Matrix, targets: np.ndarray, loss: str, l1: float, l2: float, intercept: bool, classes: int | None
-) -> np.ndarray:
-    if loss == "squared" and not sp.issparse(matrix):
-        return _least_squares(matrix, targets, l1, l2, intercept)
-    if LOSSES[loss].task == "binary":
-        targets = targets.clip(min=0)
-    problem = _Smoothed(matrix, targets, loss, l1, l2, intercept, classes or 1)
-    point = np.zeros(len(problem.l1) * (2 if l1 else 1))
-    bounds = [(0, None)] * len(point) if l1 else None
-    options = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-11, "maxcor": 20}
-    for smoothing in (0.0,) if LOSSES[loss].smooth else (1e-1, 1e-2, 1e-3, 1e-4, 1e-5):
-        point = minimize(problem, point, (smoothing,), "L-BFGS-B", True, bounds=bounds, options=options).x
-    return problem.weights(point)
-
-
 def _least_squares(features: np.ndarray, targets: np.ndarray, l1: float, l2: float, intercept: bool) -> np.ndarray:
-    centre, level = (features.mean(0), targets.mean()) if intercept else (0.0, 0.0)
-    features, targets, (count, width) = features - centre, targets - level, features.shape
+    """Return the weights of ordinary least squares, ridge regression or the elastic net."""
+    feature_means = features.mean(0) if intercept else 0.0
+    target_mean = targets.mean() if intercept else 0.0
+    features = features - feature_means
+    targets = targets - target_mean
+    count, width = features.shape
     if l1:
-        from sklearn.linear_model import ElasticNet
-
-        model = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), fit_intercept=False, tol=1e-14, max_iter=20_000)
-        with warnings.catch_warnings(action="ignore"):  # the tolerance is beyond what some data allow
-            weights = model.set_params(precompute=count > width).fit(features, targets).coef_
+        weights = _elastic_net(features, targets, l1, l2)
     elif l2 and width > count:
         weights = features.T @ np.linalg.solve(features @ features.T + count * l2 * np.eye(count), targets)
     elif l2:
         weights = np.linalg.solve(features.T @ features + count * l2 * np.eye(width), features.T @ targets)
     else:
         weights = np.linalg.lstsq(features, targets, rcond=None)[0]
-    return np.append(weights, level - np.sum(centre * weights)) if intercept else weights
+    if not intercept:
+        return weights
+    return np.append(weights, target_mean - np.sum(feature_means * weights))
 
 
-class _Smoothed:
-    """The objective for L-BFGS-B: columns scaled alike, w = w⁺ − w⁻ for ℓ1, and kinks rounded as Huber's."""
+def _elastic_net(features: np.ndarray, targets: np.ndarray, l1: float, l2: float) -> np.ndarray:
+    """Return scikit-learn's elastic net without an intercept, to as many digits as it can find."""
+    from sklearn.linear_model import ElasticNet
 
-    def __init__(
-        self, features: Matrix, targets: np.ndarray, loss: str, l1: float, l2: float, intercept: bool, outputs: int
-    ) -> None:
-        self.features, self.targets, self.loss = features, targets, loss
-        self.intercept, self.outputs, self.split = intercept, outputs, bool(l1)
-        squares = features**2 if isinstance(features, np.ndarray) else features.multiply(features)
-        spread = np.sqrt(np.asarray(squares.mean(axis=0)).ravel() + l2)
-        extra = int(intercept)
-        self.units = np.tile(np.append(1 / np.where(spread > 0, spread, 1), [1.0] * extra), outputs)
-        penalised = np.tile(np.append(np.ones(features.shape[1]), [0.0] * extra), outputs)
-        self.l1, self.l2 = l1 * penalised * self.units, l2 * penalised
-
-    def weights(self, point: np.ndarray) -> np.ndarray:
-        return (np.subtract(*point.reshape(2, -1)) if self.split else point) * self.units
-
-    def __call__(self, point: np.ndarray, smoothing: float) -> tuple[float, np.ndarray]:
-        weights, width = self.weights(point), self.features.shape[1]
-        matrix = weights.reshape(self.outputs, -1).T
-        margins = self.features @ matrix[:width] + (matrix[width] if self.intercept else 0)
-        losses, slopes = self._losses(margins, self.targets[:, None], smoothing)
-        gradient = self.features.T @ slopes
-        if self.intercept:
-            gradient = np.vstack([gradient, slopes.sum(0)])
-        gradient = (gradient.T.ravel() / len(slopes) + self.l2 * weights) * self.units
-        value = losses.mean() + np.sum(self.l2 * weights**2) / 2
-        if not self.split:
-            return value, gradient
-        slope = np.concatenate([self.l1 + gradient, self.l1 - gradient])
-        return value + np.sum(np.tile(self.l1, 2) * point), slope
-
-    def _losses(self, margins: np.ndarray, targets: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
-        if self.loss == "squared":
-            return (margins - targets) ** 2 / 2, margins - targets
-        if self.loss == "logistic":
-            return np.logaddexp(0, margins * (1 - 2 * targets)), expit(margins) - targets
-        if self.loss == "multinomial":
-            chosen = np.arange(self.outputs) == targets
-            return logsumexp(margins, axis=1) - (margins * chosen).sum(1), softmax(margins, axis=1) - chosen
-        hinge = self.loss == "hinge"
-        sign = 1 - 2 * targets if hinge else 1
-        excess = 1 + sign * margins if hinge else margins - targets
-        slope = (excess / smoothing).clip(0 if hinge else -1, 1)
-        return slope * (excess - smoothing * slope / 2), slope * sign
+    count, width = features.shape
+    model = ElasticNet(
+        l1 + l2, l1_ratio=l1 / (l1 + l2), fit_intercept=False, precompute=count > width, tol=1e-14, max_iter=20_000
+    )
+    with warnings.catch_warnings(action="ignore"):  # the tolerance is beyond what some data allow
+        return model.fit(features, targets).coef_

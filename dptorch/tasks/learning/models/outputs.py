@@ -9,7 +9,7 @@ from torch import Tensor
 from dptorch._utils.importing import locate
 from dptorch.config.keys import Problem
 from dptorch.errors import require_choice
-from dptorch.problems.linear.losses import LOSSES
+from dptorch.problems.losses import LOSSES
 from dptorch.problems.neural.losses import TorchLoss
 
 _CLASS_LOSSES = {("crossentropy", "nllloss"): "multiclass", ("binarycrossentropy", "bce"): "binary"}
