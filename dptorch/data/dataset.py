@@ -1,23 +1,40 @@
 """Encoded records, ready to be spread over agents."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from dptorch._utils.arrays import Matrix
 from dptorch._utils.digests import array_digest
 from dptorch.data.schema import Schema
 
+_HOLD_OUT_STREAM = 1  # keeps the split apart from other draws under the same seed
+
 
 @dataclass
 class Dataset:
-    """``features`` is an array or a scipy matrix. With ``per_trial``, arrays have a leading axis over trials.
+    """Encoded training records, with their test records and what is known of how they were read.
 
-    ``owners`` is each record's agent, where the source fixes that. ``notes`` say what was read, and
-    ``assumptions`` what a privacy guarantee must take as public. ``public_schema`` encodes as ``schema`` does,
-    and holds nothing of the records.
+    Attributes:
+        features: An array or a scipy matrix.
+        targets: One for each record.
+        test: The features and targets of the held-out records.
+        labels: The names of the classes.
+        schema: How a table's columns became the features.
+        owners: Each record's agent, where the source fixes that.
+        per_trial: Whether the arrays have a leading axis over trials.
+        notes: What was read, for the user.
+        assumptions: What a privacy guarantee must take as public.
+        public_schema: A schema that encodes as ``schema`` does, and holds nothing of the records.
+        columns: Each column's name, what it was taken for, and why.
+        source: A ``Source``, if the features are only the numbers of its items.
+        source_shape: The shape of one of its inputs.
+        source_digest: The digest of its items.
+        extras: Further numbers for each training record by name, such as weights or offsets.
     """
 
     features: Matrix
@@ -30,49 +47,65 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     public_schema: Schema | None = None
-    columns: list[tuple[str, str, str]] = field(default_factory=list)  # name, what it was taken for, and why
-    source: Any = None  # a problems.sources.Source, whose items the features number
+    columns: list[tuple[str, str, str]] = field(default_factory=list)
+    source: Any = None
     source_shape: tuple[int, ...] = ()
     source_digest: str = ""
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.targets.shape[int(self.per_trial)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one record's features."""
-        return self.source_shape if self.source else tuple(self.features.shape[1 + self.per_trial :])
+        """The shape of one record's features."""
+        if self.source:
+            return self.source_shape
+        return tuple(self.features.shape[1 + int(self.per_trial) :])
 
     @property
     def names(self) -> list[str]:
-        return self.schema.features if self.schema else [f"x{i}" for i in range(int(np.prod(self.shape)))]
+        """The names of the features: the schema's, or x0, x1 and so on."""
+        if self.schema:
+            return self.schema.features
+        return [f"x{position}" for position in range(int(np.prod(self.shape)))]
 
     def take(self, rows: np.ndarray) -> "Dataset":
-        """With only these training records."""
-        features, targets = (side[:, rows] if self.per_trial else side[rows] for side in (self.features, self.targets))
+        """Return a data set with only these training records."""
+        index = (slice(None), rows) if self.per_trial else rows
         return replace(
-            self, features=features, targets=targets, owners=None if self.owners is None else self.owners[rows]
+            self,
+            features=self.features[index],
+            targets=self.targets[index],
+            owners=None if self.owners is None else self.owners[rows],
+            extras={name: values[..., rows] for name, values in self.extras.items()},
         )
 
     def digest(self) -> str:
-        """Of the training records and their owners, to recognise the same data later."""
-        return (
-            array_digest(self.features, self.targets, [] if self.owners is None else self.owners) + self.source_digest
-        )
+        """Return a hash of the training records and their owners, to recognise the same data later."""
+        owners: ArrayLike = [] if self.owners is None else self.owners
+        return array_digest(self.features, self.targets, owners) + self.source_digest + extras_digest(self.extras)
+
+
+def extras_digest(extras: Mapping[str, ArrayLike]) -> str:
+    """Return a hash of the extras' names and values, in any order. It is empty if there are none."""
+    if not extras:
+        return ""
+    names = sorted(extras)
+    return array_digest(list(repr(names).encode()), *(extras[name] for name in names))
 
 
 def hold_out(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The training rows and the test rows, each in the file's order. At least one row trains."""
-    order = np.random.default_rng([seed, 1]).permutation(count)
+    """Return the training rows and the test rows, each in the file's order. At least one row trains."""
+    order = np.random.default_rng([seed, _HOLD_OUT_STREAM]).permutation(count)
     held = min(round(count * fraction), count - 1)
     return np.sort(order[held:]), np.sort(order[:held])
 
 
 def stack(parts: list[Matrix]) -> Matrix:
+    """Return the rows of all the parts, as a sparse matrix if any of them is sparse."""
     if len(parts) == 1:
         return parts[0]
-    return (
-        sp.vstack(list(map(sp.csr_array, parts)), format="csr")
-        if any(map(sp.issparse, parts))
-        else np.concatenate(parts)
-    )
+    if any(map(sp.issparse, parts)):
+        return sp.vstack([sp.csr_array(part) for part in parts], format="csr")
+    return np.concatenate(parts)

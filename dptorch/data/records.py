@@ -1,9 +1,9 @@
 """The agents' records, stacked so that one tensor operation serves every agent."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,21 +14,21 @@ from torch import Tensor
 from dptorch._utils.arrays import MatrixLike
 from dptorch._utils.digests import array_digest
 from dptorch.comm.network import Network
+from dptorch.data.dataset import extras_digest
 from dptorch.data.partition import even_owners
 from dptorch.data.ragged_batches import Tiles, pays_to_tile
-from dptorch.data.torch_datasets import Batch, Collate, Source, Zipped, is_structured
+from dptorch.data.stacking import Features, checked_extras, concatenate, place_in_blocks
+from dptorch.data.torch_datasets import Batch, Collate, Source, Zipped, is_structured, resolve_tuples, rows_of
 from dptorch.errors import InputError
-
-Features: TypeAlias = Tensor | sp.csr_array
 
 
 @dataclass
 class Records:
-    """This process's records. Make them with ``split``, ``local`` or ``from_dataset``.
+    """The records of this process's agents. Make them with ``split``, ``local`` or ``from_dataset``.
 
     They are held in blocks of equal length, padded with zeros: one for each local agent, or one for each row if every
-    trial has its own data. Very unequal agents are held in ``tiles``, and are padded only if ``features`` or
-    ``targets`` is read.
+    trial has its own data. Very unequal agents are held in ``tiles``, and are padded only if ``features``,
+    ``targets`` or ``extras`` is read.
 
     Args:
         network: The network whose agents hold them.
@@ -36,26 +36,27 @@ class Records:
         targets: (blocks, length, ...).
         counts: The public number of records of every agent in the network.
         source: A data set, if the features are only the numbers of its items.
+        extras: Further numbers for each record by name, such as weights or offsets, each (blocks, length). Only a
+            ``Loss`` that declares them reads them.
     """
 
     network: Network
     features: Features
     targets: Tensor
     counts: np.ndarray
-    source: Source | None = None  # if there is one, the features are numbers of its items
+    source: Source | None = None
+    extras: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def from_dataset(
         cls, network: Network, dataset: Any, owners: ArrayLike | None = None, *, collate: Collate | None = None
     ) -> "Records":
-        """For a module: a torch Dataset, which is read lazily, so that its random transforms are fresh in each round.
+        """Spread a torch Dataset over the agents, for a module. It is read lazily, so random transforms stay fresh.
 
         An item is (inputs, target), or a dict with "labels". In a private run ``collate`` gets one item at a time.
         """
         source = dataset if isinstance(dataset, Source) else Source(dataset, collate)
-        records = cls.split(network, np.arange(len(source)), np.zeros(len(source)), owners)
-        records.source = source
-        return records
+        return cls._split_source(network, source, owners, None)
 
     @classmethod
     def split(
@@ -66,48 +67,80 @@ class Records:
         owners: ArrayLike | None = None,
         *,
         per_trial: bool = False,
+        extras: Mapping[str, ArrayLike] | None = None,
     ) -> "Records":
         """Give record i to agent ``owners[i]``; by default, consecutive runs of nearly equal length.
 
-        With ``per_trial``, features and targets have a leading axis over the trials. For a module, either may also be a
-        dict or tuple of tensors, or a list of tensors of unequal shapes.
+        Each of the ``extras`` has one number for each record. With ``per_trial``, features and targets have a leading
+        axis over the trials. For a module, either may also be a dict or tuple of tensors, or a list of tensors of
+        unequal shapes. A tuple holds several inputs if each of its parts has an entry for every record, and
+        otherwise it holds the records.
         """
-        if not per_trial and (is_structured(features) or is_structured(targets)):
-            return cls.from_dataset(network, Zipped(features, targets), owners)
-        features, targets = cast(MatrixLike, features), cast(ArrayLike, targets)
+        sides: tuple[Any, Any] = (features, targets)
+        if not per_trial:
+            (sides,) = resolve_tuples([sides], None if owners is None else np.size(owners))
+            if any(map(is_structured, sides)):
+                return cls._split_source(network, Source(Zipped(*sides)), owners, extras)
+        feature_shape, target_shape = map(np.shape, sides)
         axis = int(per_trial)
-        total = np.shape(features)[axis]
+        total = feature_shape[axis]
         owners = even_owners(total, network.agents) if owners is None else np.asarray(owners)
-        if not total == np.shape(targets)[axis] == len(owners):
-            sizes = f"{total} rows of features, {np.shape(targets)[axis]} targets and {len(owners)} owners"
+        if not total == target_shape[axis] == len(owners):
+            sizes = f"{total} rows of features, {target_shape[axis]} targets and {len(owners)} owners"
             raise InputError(f"There are {sizes}. Give one of each for every record.")
         if not total or owners.min() < 0 or owners.max() >= network.agents:
             raise InputError(f"owners must name an agent from 0 to {network.agents - 1} for each record.")
-        if per_trial and np.shape(features)[0] != network.trials:
-            raise InputError(f"per_trial needs data for {network.trials} trials, not {np.shape(features)[0]}.")
+        if per_trial and feature_shape[0] != network.trials:
+            raise InputError(f"per_trial needs data for {network.trials} trials, not {feature_shape[0]}.")
         counts = np.bincount(owners, minlength=network.agents)
-        return cls._stacked(network, features, targets, owners, counts, per_trial)
+        checked = checked_extras(extras, total, network.trials if per_trial else None)
+        return cls._stacked(network, *sides, checked, owners, counts, per_trial)
 
     @classmethod
-    def local(cls, network: Network, parts: Sequence[tuple[MatrixLike, ArrayLike]]) -> "Records":
-        """From one (features, targets) pair for each local agent. Only the counts go to other ranks."""
+    def local(
+        cls,
+        network: Network,
+        parts: Sequence[tuple[MatrixLike, ArrayLike]],
+        *,
+        extras: Mapping[str, ArrayLike] | None = None,
+    ) -> "Records":
+        """Take one (features, targets) pair for each local agent. Only the counts go to other ranks.
+
+        Each of the ``extras`` has one number for each record of these agents, in the order of ``parts``.
+        """
+        parts = resolve_tuples(parts)
         if any(is_structured(side) for part in parts for side in part):
-            return cls._local_items(network, [Zipped(*part) for part in parts])
-        own = [np.shape(features)[0] for features, _ in parts]
-        if len(parts) != len(network.local) or own != [np.shape(targets)[0] for _, targets in parts]:
+            return cls._local_sources(network, [Zipped(*part) for part in parts], extras)
+        own_counts = [np.shape(features)[0] for features, _ in parts]
+        target_counts = [np.shape(targets)[0] for _, targets in parts]
+        if len(parts) != len(network.local) or own_counts != target_counts:
             raise InputError(f"Give features and as many targets for each of {len(network.local)} agents.")
-        counts = np.concatenate(network.all_gather(own))
-        features, targets = (
-            sp.vstack(side) if sp.issparse(side[0]) else torch.cat([_tensor(part) for part in side])
-            for side in zip(*parts, strict=True)
-        )
-        return cls._stacked(network, features, targets, np.repeat(network.local, own), counts, False)
+        checked = checked_extras(extras, sum(own_counts))
+        counts = np.concatenate(network.all_gather(own_counts))
+        features, targets = map(concatenate, zip(*parts, strict=True))
+        owners = np.repeat(network.local, own_counts)
+        return cls._stacked(network, features, targets, checked, owners, counts, per_trial=False)
 
     @classmethod
-    def _local_items(cls, network: Network, parts: Sequence[Any]) -> "Records":
+    def _split_source(
+        cls, network: Network, source: Source, owners: ArrayLike | None, extras: Mapping[str, ArrayLike] | None
+    ) -> "Records":
+        """Split the numbers of a data set's items in place of the items."""
+        options: dict[str, Any] = {"extras": extras} if extras else {}  # a subclass's split may take none
+        records = cls.split(network, np.arange(len(source)), np.zeros(len(source)), owners, **options)
+        records.source = source
+        return records
+
+    @classmethod
+    def _local_sources(
+        cls, network: Network, parts: Sequence[Any], extras: Mapping[str, ArrayLike] | None
+    ) -> "Records":
+        """Join the local agents' data sets, and give each agent the numbers of its items."""
         source = Source(torch.utils.data.ConcatDataset(parts))
-        numbers = np.split(np.arange(len(source)), np.cumsum(list(map(len, parts)))[:-1])
-        records = cls.local(network, [(own, own) for own in numbers])
+        ends = np.cumsum([len(part) for part in parts])
+        numbers = np.split(np.arange(len(source)), ends[:-1])
+        options: dict[str, Any] = {"extras": extras} if extras else {}
+        records = cls.local(network, [(own, own) for own in numbers], **options)
         records.source = source
         return records
 
@@ -117,23 +150,28 @@ class Records:
         network: Network,
         features: MatrixLike,
         targets: ArrayLike,
+        extras: dict[str, Tensor],
         owners: np.ndarray,
         counts: np.ndarray,
         per_trial: bool,
     ) -> "Records":
+        """Put the local agents' records into blocks, by tile if that saves enough padding and else by agent."""
         tiles = Tiles(network, counts) if pays_to_tile(counts) and not per_trial else None
-        blocks, length = (len(tiles), tiles.length) if tiles else (len(network.local), int(counts.max()))
-        mine = np.flatnonzero((owners >= network.local.start) & (owners < network.local.stop))
-        mine = mine[np.argsort(owners[mine], kind="stable")]
-        places = np.flatnonzero(tiles.filled.cpu() if tiles else np.arange(length) < counts[network.local][:, None])
+        filled = _filled(network, counts, tiles)
+        places = np.flatnonzero(filled)
+        local_rows = np.flatnonzero((owners >= network.local.start) & (owners < network.local.stop))
+        local_rows = local_rows[np.argsort(owners[local_rows], kind="stable")]
 
         def stack(values: MatrixLike) -> Features:
-            stacked = _placed(values, mine, places, (blocks, length), per_trial)
+            stacked = place_in_blocks(values, local_rows, places, filled.shape, per_trial)
             return stacked.to(network.device) if isinstance(stacked, Tensor) else stacked
 
+        stacked_extras = {name: stack(values) for name, values in extras.items()}
         if tiles:
-            return TiledRecords(tiles, stack(features), stack(targets), counts)
-        return cls(network, stack(features), stack(targets), counts)
+            return TiledRecords(tiles, stack(features), stack(targets), counts, stacked_extras)
+        records = cls(network, stack(features), stack(targets), counts)
+        records.extras = stacked_extras
+        return records
 
     @property
     def tiles(self) -> Tiles | None:
@@ -144,49 +182,83 @@ class Records:
         """The features and the targets as they are held: by agent, or by tile."""
         return self.features, self.targets
 
+    @property
+    def extra_blocks(self) -> dict[str, Tensor]:
+        """The extras as they are held: by agent, or by tile."""
+        return self.extras
+
     def with_blocks(self, features: Features, targets: Tensor) -> "Records":
-        return Records(self.network, features, targets, self.counts)
+        """Return records with other features and targets in the same layout, and with the same extras."""
+        return Records(self.network, features, targets, self.counts, extras=self.extras)
+
+    def _as_arrays(self) -> "Records":
+        """Return these records for a model that takes one array.
+
+        A tuple of n rows of n numbers is also n inputs for n records, and was read so. Only the rows suit such a model.
+        """
+        rows = rows_of(self.source) if self.source else None
+        if rows is None:
+            return self
+        filled = _filled(self.network, self.counts, self.tiles)
+        numbers = torch.as_tensor(self.blocks[0]).cpu().numpy()[filled]
+        features, targets = (
+            place_in_blocks(concatenate(side), numbers, np.flatnonzero(filled), filled.shape) for side in rows
+        )
+        return self.with_blocks(features.to(self.network.device), targets.to(self.network.device))
 
     @property
     def length(self) -> int:
+        """The number of records of the largest agent."""
         return self.targets.shape[1]
 
     @cached_property
     def digest(self) -> str:
-        """Recognises these records. It is as secret as they are."""
-        return digest_of(self.features, self.targets)
+        """A hash that recognises these records. It is as secret as they are."""
+        return digest_of(self.features, self.targets, self.extras)
 
     def block_of_row(self) -> Tensor:
-        """(rows, 1), to index blocks beside record positions."""
+        """Return each row's block among the padded ones, (rows, 1), to index them beside record positions."""
         rows = self.network.rows
         blocks = len(self.network.local) if self.tiles else len(self.targets)
         return torch.arange(rows, device=self.network.device)[:, None] // (rows // blocks)
 
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Where ``blocks`` holds the records at these positions, (rows, records)."""
-        return self.tiles.locate(index) if self.tiles else (self.block_of_row(), index)
+        """Return where ``blocks`` holds the records at these positions, (rows, records)."""
+        if self.tiles:
+            return self.tiles.locate(index)
+        return self.block_of_row(), index
 
     def batches(self, row: int, positions: Tensor) -> list[Batch]:
-        """One row's records at these positions."""
+        """Return one row's records at these positions, in as many batches as their shapes need."""
         if self.tiles:
-            places = (
-                int(self.tiles.first[row // self.network.trials]) + positions // self.tiles.length,
-                positions % self.tiles.length,
-            )
+            first_tile = int(self.tiles.first[row // self.network.trials])
+            places = (first_tile + positions // self.tiles.length, positions % self.tiles.length)
         else:
-            places = positions.new_tensor(row // (self.network.rows // len(self.targets))), positions
+            rows_per_block = self.network.rows // len(self.targets)
+            places = (positions.new_tensor(row // rows_per_block), positions)
         features, targets = (side[places] for side in self.blocks)
-        return (
-            self.source.batches(features.tolist())
-            if self.source
-            else [Batch(list(range(len(positions))), features, targets)]
-        )
+        extras = {name: values[places] for name, values in self.extra_blocks.items()}
+        if not self.source:
+            return [Batch(list(range(len(positions))), features, targets, extras)]
+        batches = self.source.batches(features.tolist())
+        if not extras:
+            return batches
+        return [
+            replace(batch, extras={name: values[batch.places] for name, values in extras.items()}) for batch in batches
+        ]
 
 
 class TiledRecords(Records):
-    def __init__(self, tiles: Tiles, features: Features, targets: Tensor, counts: np.ndarray) -> None:
-        self.network, self.counts = tiles.network, counts
-        self._tiles, self._blocks = tiles, (features, targets)
+    """Records that are held by tile. The padded form is made only when it is read."""
+
+    def __init__(
+        self, tiles: Tiles, features: Features, targets: Tensor, counts: np.ndarray, extras: dict[str, Tensor]
+    ) -> None:
+        self.network = tiles.network
+        self.counts = counts
+        self._tiles = tiles
+        self._blocks = (features, targets)
+        self._extra_blocks = extras
 
     @property
     def tiles(self) -> Tiles:
@@ -196,8 +268,12 @@ class TiledRecords(Records):
     def blocks(self) -> tuple[Features, Tensor]:
         return self._blocks
 
+    @property
+    def extra_blocks(self) -> dict[str, Tensor]:
+        return self._extra_blocks
+
     def with_blocks(self, features: Features, targets: Tensor) -> Records:
-        return TiledRecords(self.tiles, features, targets, self.counts)
+        return TiledRecords(self.tiles, features, targets, self.counts, self._extra_blocks)
 
     @property
     def length(self) -> int:
@@ -211,36 +287,26 @@ class TiledRecords(Records):
     def targets(self) -> Tensor:  # type: ignore[override]
         return self._padded(self._blocks[1])
 
-    def _padded(self, values: Features) -> Features:
-        own = self.counts[self.network.local]
-        rows, places = np.flatnonzero(self.tiles.filled.cpu()), np.flatnonzero(np.arange(self.length) < own[:, None])
-        flat = values.flatten(0, 1) if isinstance(values, Tensor) else values
-        return _placed(flat, rows, places, (len(own), self.length), False)
+    @cached_property
+    def extras(self) -> dict[str, Tensor]:  # type: ignore[override]
+        return {name: self._padded(values) for name, values in self._extra_blocks.items()}
+
+    def _padded(self, by_tile: Features) -> Features:
+        """Return one block for each local agent, as long as the largest agent's."""
+        rows = np.flatnonzero(self.tiles.filled.cpu())
+        filled = _filled(self.network, self.counts, None)
+        flat = by_tile.flatten(0, 1) if isinstance(by_tile, Tensor) else by_tile
+        return place_in_blocks(flat, rows, np.flatnonzero(filled), filled.shape)
 
 
-def digest_of(features: Features, targets: Tensor) -> str:
-    return array_digest(features if sp.issparse(features) else features.cpu(), targets.cpu())
+def _filled(network: Network, counts: np.ndarray, tiles: Tiles | None) -> np.ndarray:
+    """Return a mask of shape (local agents or tiles, length) that is True for a record and False for padding."""
+    if tiles:
+        return tiles.filled.cpu().numpy()
+    return np.arange(counts.max()) < counts[network.local][:, None]
 
 
-def _placed(
-    values: MatrixLike, rows: np.ndarray, places: np.ndarray, shape: tuple[int, int], per_trial: bool
-) -> Features:
-    """Blocks of this ``shape``, which hold those ``rows`` of ``values`` at these flat ``places``, and else zeros."""
-    size, total = shape[0] * shape[1], np.shape(values)[int(per_trial)]
-    if sp.issparse(values):
-        return sp.csr_array((np.ones(len(rows)), (places, rows)), shape=(size, total)) @ sp.csr_array(values)
-    dense = _tensor(values) if per_trial else _tensor(values)[None]
-    if not (len(rows) == size == total and (rows == places).all()):
-        padded = dense.new_zeros(len(dense), size, *dense.shape[2:])
-        padded[:, places] = dense[:, rows]
-        dense = padded
-    return dense.unflatten(1, shape).transpose(0, 1).flatten(0, 1)
-
-
-def _tensor(values: ArrayLike) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach()
-    array = np.asarray(values)
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"Features and targets must be numbers, not {array.dtype}. Encode them first.")
-    return torch.from_numpy(np.require(array, requirements=["W", "C"]))
+def digest_of(features: Features, targets: Tensor, extras: Mapping[str, Tensor] | None = None) -> str:
+    """Return a hash of blocks of records, which is as secret as they are."""
+    digest = array_digest(features if sp.issparse(features) else features.cpu(), targets.cpu())
+    return digest + extras_digest({name: values.cpu() for name, values in (extras or {}).items()})

@@ -2,93 +2,124 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map
-from torch.utils.data import default_collate
+from torch.utils.data import ConcatDataset, IterableDataset, default_collate
 
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch.errors import InputError
 
 Collate = Callable[[list[Any]], Any]
+Pair = tuple[Any, Any]
+"""Features and targets."""
+
 _TARGET_NAMES = ("labels", "label", "target", "targets", "y")
+# Whether a tuple of features, and a tuple of targets, lists the records. The first reading that fits is taken.
+_TUPLE_READINGS = ((False, False), (True, True), (False, True), (True, False))
 
 
 @dataclass(frozen=True)
 class Batch:
-    """``places`` are its records' positions among those that were asked for."""
+    """Collated records. ``places`` are their positions among those that were asked for."""
 
     places: list[int]
     inputs: Any
     targets: Any
+    extras: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 class Source:
-    """``items[i]`` is read anew each time that record i is used. A batch of items, once collated, is a pair of inputs
-    and targets, or a dict with the targets under "labels" or "label"."""
+    """A map-style data set with its collate function. ``items[i]`` is read anew each time that record i is used.
+
+    A batch of items, once collated, is a pair of inputs and targets, or a dict with the targets under "labels" or
+    "label".
+    """
 
     def __init__(self, items: Any, collate: Collate | None = None) -> None:
-        if isinstance(items, torch.utils.data.IterableDataset) or not hasattr(items, "__len__"):
+        if isinstance(items, IterableDataset) or not hasattr(items, "__len__"):
             raise InputError("Agents need a data set with a length and an index, and not one that only iterates.")
-        self.items, self.collate = items, collate
+        self.items = items
+        self.collate = collate
 
     def __len__(self) -> int:
         return len(self.items)
 
     def batches(self, ids: Sequence[int]) -> list[Batch]:
-        """One batch if there is a collate function. Otherwise one for each shape, since padding changes results."""
+        """Return one batch if there is a collate function, and else one for each shape: padding changes results."""
         items = [self.items[number] for number in ids]
         groups = [list(range(len(items)))] if self.collate else by_shape(items)
-        return [Batch(places, *self._collated([items[place] for place in places])) for places in groups]
+        batches = []
+        for places in groups:
+            collated = self._collate([items[place] for place in places])
+            batches.append(Batch(places, *_inputs_and_targets(collated)))
+        return batches
 
-    def _collated(self, items: list[Any]) -> tuple[Any, Any]:
+    def _collate(self, items: list[Any]) -> Any:
+        if self.collate:
+            return self.collate(items)
         try:
-            batch = self.collate(items) if self.collate else default_collate(items)
+            return default_collate(items)
         except TypeError as error:
-            if self.collate:
-                raise
             raise InputError(
                 f"The records cannot be batched: {error}. Make them tensors, or give a collate."
             ) from error
-        if isinstance(batch, Mapping) and (name := next((name for name in _TARGET_NAMES if name in batch), None)):
-            return {key: value for key, value in batch.items() if key != name}, batch[name]
-        if not isinstance(batch, tuple | list) or len(batch) < 2:
-            raise InputError('A record must be (inputs, target), or a dict with its target under "labels".')
-        inputs = batch[0] if len(batch) == 2 else tuple(batch[:-1])
-        return dict(inputs) if isinstance(inputs, Mapping) else inputs, batch[-1]
 
     @cached_property
     def survey(self) -> tuple[str, list[Any]]:
-        """From one pass under a fixed seed: a digest, which is as secret as the records, and each record's target."""
-        digest, targets = hashlib.sha256(), []
+        """A digest and each record's target, from one pass under a fixed seed. Both are as secret as the records."""
+        digest = hashlib.sha256()
+        targets = []
         with kept_generators():
             seed_torch(0)
             seed_others_from_torch()
             for number in range(len(self)):
                 (batch,) = self.batches([number])
                 targets.append(batch.targets)
-                for leaf in tree_flatten((batch.inputs, batch.targets))[0]:
+                leaves, _ = tree_flatten((batch.inputs, batch.targets))
+                for leaf in leaves:
                     digest.update(_bytes_of(leaf))
         return digest.hexdigest()[:16], targets
 
 
+def _inputs_and_targets(batch: Any) -> Pair:
+    """Take the targets out of a collated batch."""
+    if isinstance(batch, Mapping):
+        for name in _TARGET_NAMES:
+            if name in batch:
+                return {key: value for key, value in batch.items() if key != name}, batch[name]
+    if not isinstance(batch, tuple | list) or len(batch) < 2:
+        raise InputError('A record must be (inputs, target), or a dict with its target under "labels".')
+    inputs = batch[0] if len(batch) == 2 else tuple(batch[:-1])
+    if isinstance(inputs, Mapping):
+        inputs = dict(inputs)
+    return inputs, batch[-1]
+
+
 def _bytes_of(leaf: object) -> bytes:
+    """Return what a digest reads of a tensor, a text or a number. It reads nothing of other objects."""
     if isinstance(leaf, Tensor):
         return leaf.detach().cpu().flatten().clone().view(torch.uint8).numpy().tobytes()
-    return repr(leaf).encode() if isinstance(leaf, str | int | float) else b""
+    if isinstance(leaf, str | int | float):
+        return repr(leaf).encode()
+    return b""
 
 
 def signature(tree: Any) -> tuple[object, ...]:
+    """Return a key that is equal for two records exactly if they have the same structure, shapes and dtypes."""
     leaves, structure = tree_flatten(tree)
-    return (str(structure), *((getattr(leaf, "shape", None), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
+    kinds = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", type(leaf))) for leaf in leaves]
+    return (str(structure), *kinds)
 
 
 def by_shape(trees: Iterable[Any]) -> list[list[int]]:
+    """Return the records' positions, in groups that can be stacked without padding."""
     groups: dict[tuple[object, ...], list[int]] = {}
     for place, tree in enumerate(trees):
         groups.setdefault(signature(tree), []).append(place)
@@ -96,35 +127,111 @@ def by_shape(trees: Iterable[Any]) -> list[list[int]]:
 
 
 class Zipped:
-    """Features and targets, each a sequence over the records, or a dict or tuple of such."""
+    """A data set from features and targets, each a sequence over the records, or a dict or tuple of such."""
 
     def __init__(self, features: Any, targets: Any) -> None:
-        self.sides = tuple(dict(side) if isinstance(side, Mapping) else side for side in (features, targets))
-        lengths = set(tree_flatten(self._each(len))[0])
+        (pair,) = resolve_tuples([(features, targets)])
+        self.sides = _with_plain_dicts(pair)
+        lengths = _lengths(self.sides)
+        if None in lengths:
+            raise InputError("The features and the targets must each have one entry for every record.")
         if len(lengths) != 1:
             raise InputError(f"The features and targets have {sorted(lengths)} records. Give as many of each.")
         self._length: int = lengths.pop()
-
-    def _each(self, read: Callable[[Any], Any]) -> Any:
-        return tree_map(read, self.sides, is_leaf=lambda part: not isinstance(part, dict | tuple))
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, number: int) -> Any:
-        return self._each(lambda part: torch.tensor(part[number]) if _is_numbers(part[number]) else part[number])
+        return tree_map(lambda sequence: _as_item(sequence[number]), self.sides, is_leaf=_is_sequence)
 
 
-def _is_numbers(row: object) -> bool:
-    return isinstance(row, list) and np.asarray(row).dtype.kind in "fiub"
+def _with_plain_dicts(pair: Pair) -> tuple[Any, ...]:
+    return tuple(dict(side) if _is_mapping(side) else side for side in pair)
 
 
-def is_structured(values: object) -> bool:
-    """Whether ``values`` is anything but one rectangular array."""
-    if isinstance(values, Mapping) or getattr(values, "dtype", None) == np.dtype(object):
-        return isinstance(values, Mapping) or np.ndim(values) == 1  # type: ignore[arg-type]
-    if isinstance(values, tuple) and values and all(isinstance(part, Tensor | np.ndarray) for part in values):
+def _is_mapping(values: object) -> bool:
+    return isinstance(values, Mapping) and not sp.issparse(values)  # scipy's DOK format is a dict
+
+
+def _is_sequence(part: object) -> bool:
+    """Return whether ``part`` runs over the records, and is no container of several inputs."""
+    return not isinstance(part, dict | tuple) or sp.issparse(part)
+
+
+def _as_item(entry: object) -> object:
+    """Return a list of numbers as a tensor, which collates along a new axis, and anything else as it is."""
+    if isinstance(entry, list) and np.asarray(entry).dtype.kind in "fiub":
+        return torch.tensor(entry)
+    return entry
+
+
+def _lengths(pair: tuple[Any, ...]) -> set[Any]:
+    """Return the lengths of all the sequences in features and targets, with None for one that is a single number."""
+    sequences, _ = tree_flatten(pair, is_leaf=_is_sequence)
+    return set(map(_length, sequences))
+
+
+def _length(sequence: Any) -> int | None:
+    try:
+        return sequence.shape[0] if sp.issparse(sequence) else len(sequence)
+    except TypeError:
+        return None
+
+
+def is_structured(values: Any) -> bool:
+    """Return whether ``values`` is anything but one rectangular array. A tuple of arrays counts as several inputs."""
+    if _is_mapping(values):
         return True
+    if getattr(values, "dtype", None) == np.dtype(object):
+        return np.ndim(values) == 1
     if not isinstance(values, list | tuple) or not values:
         return False
+    if isinstance(values, tuple) and all(isinstance(part, Tensor | np.ndarray) for part in values):
+        return True
     return isinstance(values[0], Mapping) or len({np.shape(row) for row in values}) > 1
+
+
+def resolve_tuples(pairs: Sequence[Pair], count: int | None = None) -> list[Pair]:
+    """Return the (features, targets) pairs with a list in place of each tuple that lists the records.
+
+    A tuple of arrays may hold several inputs, each with an entry for every record, or the records themselves, as
+    ``zip(*samples)`` gives them. It is read as inputs whenever that gives features and targets one length, which is
+    ``count`` if that is known. One reading serves all the pairs. If none fits, they are returned as they are.
+    """
+    sides = [side for pair in pairs for side in pair]
+    if not any(isinstance(side, tuple) for side in sides) or not any(map(is_structured, sides)):
+        return list(pairs)
+    for features_are_rows, targets_are_rows in _TUPLE_READINGS:
+        read = [(_read(features, features_are_rows), _read(targets, targets_are_rows)) for features, targets in pairs]
+        if all(_has_one_length(pair, count) for pair in read):
+            return read
+    return list(pairs)
+
+
+def _read(side: Any, as_rows: bool) -> Any:
+    return list(side) if as_rows and isinstance(side, tuple) else side
+
+
+def _has_one_length(pair: Pair, count: int | None) -> bool:
+    lengths = _lengths(_with_plain_dicts(pair))
+    if count is not None:
+        return lengths == {count}
+    return len(lengths) == 1 and None not in lengths
+
+
+def rows_of(source: Source) -> tuple[list[Any], list[Any]] | None:
+    """Return each part's features and each part's targets as rows, if the source's tuples fit that reading too."""
+    parts: list[Any] = source.items.datasets if isinstance(source.items, ConcatDataset) else [source.items]
+    features, targets = [], []
+    for part in parts:
+        if not isinstance(part, Zipped):
+            return None
+        own_features, own_targets = (_read(side, as_rows=True) for side in part.sides)
+        if is_structured(own_features) or is_structured(own_targets) or sp.issparse(own_features):
+            return None
+        if not _has_one_length((own_features, own_targets), len(part)):
+            return None
+        features.append(own_features)
+        targets.append(own_targets)
+    return features, targets

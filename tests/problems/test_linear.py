@@ -18,15 +18,17 @@ def targets_for(loss, values):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_gradients_are_the_slopes_of_the_values(regression, loss, form):
+def test_gradients_are_the_derivatives_of_the_values(regression, loss, form):
     features, (targets, classes) = regression[0], targets_for(loss, regression[1])
     records = dp.Records.split(dp.Network(4, trials=2), form(features), targets)
     objective = dp.LinearObjective(records, loss, classes=classes)
     x = torch.randn(8, objective.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     steps = 1e-6 * torch.eye(objective.size).double()
-    slopes = (objective.values(x[:, None] + steps) - objective.values(x[:, None] - steps)) / (2 * steps[0, 0])
-    np.testing.assert_allclose(objective.gradient(x), slopes, atol=1e-6)
-    np.testing.assert_allclose(objective.aggregate(lambda i: objective.record_gradients(x, i), 7), slopes, atol=1e-6)
+    differences = (objective.values(x[:, None] + steps) - objective.values(x[:, None] - steps)) / (2 * steps[0, 0])
+    np.testing.assert_allclose(objective.gradient(x), differences, atol=1e-6)
+    np.testing.assert_allclose(
+        objective.aggregate(lambda i: objective.record_gradients(x, i), 7), differences, atol=1e-6
+    )
 
 
 def test_mini_batches_are_unbiased_with_unequal_counts(regression):
@@ -62,7 +64,7 @@ def test_labels_outside_the_loss_are_refused(regression):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("owners", [np.arange(2000) % 4, np.minimum(np.arange(2000), 29)], ids=["equal", "tiles"])
 @pytest.mark.parametrize("batch_size, private", [(None, False), (None, True), (20, True)])
-def test_the_short_way_to_differences_equals_the_loss_values(monkeypatch, sparse, owners, batch_size, private):
+def test_the_shortcut_for_differences_equals_the_loss_values(monkeypatch, sparse, owners, batch_size, private):
     monkeypatch.setattr("dptorch.problems.linear.blocks._SLAB_VALUES", 4000)  # so that there are several
     generator, found = np.random.default_rng(0), []
     features = generator.normal(size=(2000, 6)) * (generator.random((2000, 6)) < 0.4)
@@ -76,3 +78,26 @@ def test_the_short_way_to_differences_equals_the_loss_values(monkeypatch, sparse
         found.append(train(optimizer, objective, 3))
         monkeypatch.setattr(dp.LinearObjective, "axis_differences", lambda *_: None)
     np.testing.assert_allclose(*found, atol=1e-9)
+
+
+class Same(dp.LinearObjective):
+    pass
+
+
+class Doubled(dp.LinearObjective):
+    def record_losses(self, points, index=None):
+        return 2 * super().record_losses(points, index)
+
+
+@pytest.mark.parametrize("owners", [np.arange(2000) % 4, np.minimum(np.arange(2000), 3)], ids=["equal", "tiles"])
+def test_a_subclass_differs_only_in_what_it_overrides(owners):
+    features = np.random.default_rng(0).normal(size=(2000, 3))
+    records = dp.Records.split(dp.Network(nx.cycle_graph(4)), features, features[:, 0], owners)
+
+    def first_step(kind):
+        objective = kind(records)
+        return train(dp.DPDZOA(objective.parameters(), objective.network, 0.1, seed=0), objective, 1)
+
+    plain = first_step(dp.LinearObjective)
+    np.testing.assert_array_equal(first_step(Same), plain)
+    np.testing.assert_allclose(first_step(Doubled), 2 * plain, atol=1e-9)

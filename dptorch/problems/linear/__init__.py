@@ -1,4 +1,4 @@
-"""Linear models: their objective, losses and pooled optimum."""
+"""Linear models: their objective, their pooled optimum, and the statistics of a fit."""
 
 from dptorch.problems.linear.objective import LinearObjective
 

@@ -1,194 +1,231 @@
 """A linear model's loss and its derivatives on blocks of records. A block is an agent's records, or a tile of them."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations_with_replacement
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
+from dptorch.problems.linear.per_sample_gradients import OuterProducts, SparseGradients
 from dptorch.problems.losses import Loss
-from dptorch.problems.losses.evaluation import evaluator_for
+from dptorch.problems.losses.evaluation import CheckedLoss, evaluator_for
 
-_SLAB_VALUES = 1 << 18
+_SLAB_VALUES = 1 << 18  # a slab is a run of about so many float64 values, which stays in a core's cache
+_TEMPORARIES = 4  # the tensors of a slab's size that computing a loss holds at once
 
 
 class Blocks:
-    """``targets`` is (blocks, records). Points have as many rows for each block. Padding has zero features."""
+    """Features, targets and extras in blocks of one length, with the loss that is computed on them.
 
-    def __init__(self, design: Design, targets: Tensor, loss: Loss, outputs: int) -> None:
-        self.design, self.targets, self.loss, self.outputs = design, targets, loss, outputs
+    ``targets`` and each of the ``extras`` are (blocks, records). Points have equally many rows for each block. Padding
+    has zero features.
+    """
+
+    def __init__(self, design: Design, targets: Tensor, loss: Loss, outputs: int, extras: dict[str, Tensor]) -> None:
+        self.design = design
+        self.targets = targets
+        self.loss = loss
+        self.outputs = outputs
+        self.extras = extras
         self._evaluator = evaluator_for(loss)
-        self._targets, self._flat_targets = targets[:, None, None], targets[:, None]
+        self._is_multiclass = loss.task == "multiclass"
+        # These views broadcast against ``_loss_margins``.
+        new_axes = (slice(None), None, None) if self._is_multiclass else (slice(None), None)
+        self._targets = targets[new_axes]
+        self._extras = {name: values[new_axes] for name, values in extras.items()}
 
-    def __reduce__(self) -> tuple[type["Blocks"], tuple[Design, Tensor, Loss, int]]:
-        return type(self), (self.design, self.targets, self.loss, self.outputs)  # without the slabs, which are views
+    def __reduce__(self) -> tuple[type["Blocks"], tuple[Any, ...]]:
+        # Pickle would write every view, and every slab, as another copy.
+        return type(self), (self.design, self.targets, self.loss, self.outputs, self.extras)
 
-    def _with(self, design: Design, targets: Tensor) -> "Blocks":
-        return Blocks(design, targets, self.loss, self.outputs)
+    def _subset(self, design: Design, take: Callable[[Tensor], Tensor]) -> "Blocks":
+        """Return the blocks of ``design``, with the targets and extras that ``take`` picks for it."""
+        extras = {name: take(values) for name, values in self.extras.items()}
+        return Blocks(design, take(self.targets), self.loss, self.outputs, extras)
 
     def select(self, blocks: Tensor, index: Tensor) -> "Blocks":
-        return self._with(self.design.select(blocks, index), self.targets[blocks, index])
+        """Return one block for each row of ``index``, with the records at those positions of these ``blocks``."""
+        return self._subset(self.design.select(blocks, index), lambda values: values[blocks, index])
 
     def at(self, index: Tensor | None) -> "Blocks":
+        """Return the records at these positions of each row's own block, or all of them for None."""
         if index is None:
             return self
-        rows = len(index)
-        return self.select(torch.arange(rows, device=index.device)[:, None] // (rows // self.design.blocks), index)
+        rows_per_block = len(index) // self.design.blocks
+        return self.select(torch.arange(len(index), device=index.device)[:, None] // rows_per_block, index)
+
+    def joined(self, blocks: slice) -> "Blocks":
+        """Return these blocks as one."""
+        return self._subset(self.design.joined(blocks), lambda values: values[blocks].reshape(1, -1))
+
+    def _split(self, blocks_per_slab: int) -> list["Blocks"]:
+        """Return consecutive runs of dense blocks, as views."""
+        assert isinstance(self.design, DenseDesign)
+        slabs = []
+        for start in range(0, self.design.blocks, blocks_per_slab):
+            run = slice(start, start + blocks_per_slab)
+            slabs.append(self._subset(DenseDesign(self.design.features[run]), itemgetter(run)))
+        return slabs
 
     @cached_property
     def finite(self) -> "Blocks":
-        return self._with(self.design.finite(), self.targets)
+        """The same blocks, with zero features for each record whose norm is NaN or infinite."""
+        return Blocks(self.design.finite(), self.targets, self.loss, self.outputs, self.extras)
 
     def margins(self, points: Tensor) -> Tensor:
-        """(blocks, points in the block, outputs, records)."""
+        """Return w·x, (blocks, points in the block, outputs, records)."""
         design = self.design
         margins = design.margins(points.reshape(design.blocks, -1, design.width))
         return margins.view(design.blocks, -1, self.outputs, design.length)
 
-    def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
-        chosen = self.at(index)
-        return self._evaluator.value(chosen.margins(points), chosen._targets).view(*points.shape[:2], -1)
+    def _loss_margins(self, points: Tensor) -> Tensor:
+        """Return the margins as the loss takes them: with an axis over the outputs only if it is multiclass."""
+        if self._is_multiclass:
+            return self.margins(points)
+        design = self.design
+        return design.margins(points.reshape(design.blocks, -1, design.width))
 
-    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> "OuterProducts":
+    def record_losses(self, points: Tensor, index: Tensor | None = None) -> Tensor:
+        """Return the per-sample losses, (rows, points, records)."""
         chosen = self.at(index)
-        return OuterProducts(chosen._slopes(x), chosen.design, self.outputs)
+        losses = self._evaluator.value(chosen._loss_margins(points), chosen._targets, **chosen._extras)
+        return losses.view(*points.shape[:2], -1)
 
     def loss_sums(self, points: Tensor, present: Tensor) -> Tensor:
-        """Σ ``record_losses`` over the ``present`` records, (rows, points), in slabs that stay in the cache."""
-        per_block = points.numel() // (self.design.blocks * self.design.width)
-        step = max(_SLAB_VALUES // 4 // (per_block * self.design.length), 1)
-        if step >= self.design.blocks or not isinstance(self.design, DenseDesign):
+        """Return Σ ``record_losses`` over the ``present`` records, (rows, points), slab by slab."""
+        design = self.design
+        margins_per_block = points.numel() // (design.blocks * design.width) * design.length
+        blocks_per_slab = max(_SLAB_VALUES // _TEMPORARIES // margins_per_block, 1)
+        if blocks_per_slab >= design.blocks or not isinstance(design, DenseDesign):
             return self.record_losses(points).where(present[:, None], 0.0).sum(2)
-        slabs = map(self._with, map(DenseDesign, self.design.features.split(step)), self.targets.split(step))
-        parts = (by_row.split(step * (len(points) // self.design.blocks)) for by_row in (points, present))
-        return torch.cat([slab.loss_sums(*own) for slab, *own in zip(slabs, *parts, strict=True)])
+        rows_per_slab = blocks_per_slab * (len(points) // design.blocks)
+        parts = zip(
+            self._split(blocks_per_slab), points.split(rows_per_slab), present.split(rows_per_slab), strict=True
+        )
+        return torch.cat([slab.loss_sums(own_points, own_present) for slab, own_points, own_present in parts])
 
-    def axis_differences(self, x: Tensor, step: float) -> "PerSampleGradients":
-        """Each record's central differences along every axis, for one output. A feature of 0 moves no margin."""
-        design, margins = self.design, self.margins(x)[:, :, 0]
-        if isinstance(design, DenseDesign):
-            offsets, centre = step * design.features[:, None], margins[..., None]
-            rises = self._rise(centre, offsets, self.targets[:, None, :, None]).div_(2 * step)
-            return DenseGradients([rises.flatten(0, 1)])
-        entries = design.entries
-        centre, rises = margins.transpose(0, 1).flatten(1), margins.new_empty(margins.shape[1], len(entries.values))
-        parts = (part.split(_SLAB_VALUES // 4, -1) for part in (entries.records, entries.values, self._by_entry, rises))
-        for records, values, targets, out in zip(*parts, strict=True):  # in slabs that stay in the cache
-            torch.div(self._rise(centre.gather(1, records.expand_as(out)), step * values, targets), 2 * step, out=out)
-        return SparseGradients(rises, design)
-
-    @cached_property
-    def _by_entry(self) -> Tensor:
-        """The target of each stored value's record."""
-        assert isinstance(self.design, SparseDesign)
-        return self.targets.flatten()[self.design.entries.records]
-
-    def _rise(self, centre: Tensor, offsets: Tensor, targets: Tensor) -> Tensor:
-        return self._evaluator.value(centre + offsets, targets).sub_(self._evaluator.value(centre - offsets, targets))
+    def record_gradients(self, x: Tensor, index: Tensor | None = None) -> OuterProducts:
+        """Return the per-sample gradients at ``x``."""
+        chosen = self.at(index)
+        return OuterProducts(chosen._derivatives(x), chosen.design, self.outputs)
 
     def gradient_sums(self, x: Tensor) -> Tensor:
-        if len(self._slabs) <= 1:
+        """Return the sum of each block's per-sample gradients, shaped as ``x``."""
+        slabs = self._gradient_slabs
+        if len(slabs) <= 1:
             return self._gradient_sums(x)
-        points = x.split(self._slabs[0].design.blocks * (len(x) // self.design.blocks))
-        return torch.cat([slab._gradient_sums(at) for slab, at in zip(self._slabs, points, strict=True)])
+        rows_per_slab = slabs[0].design.blocks * (len(x) // self.design.blocks)
+        return torch.cat([slab._gradient_sums(own) for slab, own in zip(slabs, x.split(rows_per_slab), strict=True)])
 
     def _gradient_sums(self, x: Tensor) -> Tensor:
-        return self.design.combine(self._slopes(x)).view_as(x)
-
-    def _slopes(self, x: Tensor) -> Tensor:
-        """(blocks, points in the block × outputs, records)."""
-        design = self.design
-        if self.outputs == 1:
-            return self._evaluator.derivative_in_place(
-                design.margins(x.reshape(design.blocks, -1, design.width)), self._flat_targets
-            )
-        return self._evaluator.derivative_in_place(self.margins(x), self._targets).view(
-            design.blocks, -1, design.length
-        )
+        return self.design.combine(self._without_padding(self._derivatives(x))).view_as(x)
 
     @cached_property
-    def _slabs(self) -> list["Blocks"]:
+    def _gradient_slabs(self) -> list["Blocks"]:
         """Runs of blocks small enough to stay in the cache between a gradient's two passes over them."""
         design = self.design
         if not (isinstance(design, DenseDesign) and design.features.is_cpu):
             return []
-        blocks = max(_SLAB_VALUES // (design.length * design.width), 1) * torch.get_num_threads()
-        return list(map(self._with, map(DenseDesign, design.features.split(blocks)), self.targets.split(blocks)))
+        blocks_per_thread = max(_SLAB_VALUES // (design.length * design.width), 1)
+        return self._split(blocks_per_thread * torch.get_num_threads())
 
-    def joined(self, blocks: slice) -> "Blocks":
-        """These blocks as one."""
-        return self._with(self.design.joined(blocks), self.targets[blocks].reshape(1, -1))
+    def _derivatives(self, x: Tensor) -> Tensor:
+        """Return the loss's derivatives in the margins, (blocks, points in the block × outputs, records)."""
+        derivatives = self._evaluator.derivative_in_place(self._loss_margins(x), self._targets, **self._extras)
+        if self._is_multiclass:
+            return derivatives.view(self.design.blocks, -1, self.design.length)
+        return derivatives
 
-    def _bends(self, x: Tensor) -> Tensor:
-        """For a loss with kinks, those of a squared loss: they show along which directions the margins change."""
-        margins = self.margins(x)
-        if not self.loss.smooth:
-            return torch.ones_like(margins).unsqueeze(-2)
-        found = self._evaluator.second_derivative(margins, self._targets)
-        return found if self.loss.task == "multiclass" else found.unsqueeze(-2)
+    def _without_padding(self, terms: Tensor) -> Tensor:
+        """Zero the terms, (blocks, ..., records), of records without features, if the loss is a user's.
+
+        Zero features cancel any finite term. But a user's loss, such as one with log(y), may be NaN on the padding.
+        """
+        if not isinstance(self._evaluator, CheckedLoss):
+            return terms
+        is_empty = self.design.norms == 0
+        return terms.masked_fill_(is_empty.view(len(terms), *[1] * (terms.dim() - 2), -1), 0.0)
+
+    def _second_derivatives(self, x: Tensor) -> Tensor:
+        """Return each record's Hessian in its margins, (blocks, points in the block, outputs, outputs, records).
+
+        A non-smooth loss gets that of a squared loss, which shows along which directions the margins change.
+        """
+        margins = self._loss_margins(x)
+        if self.loss.smooth:
+            hessians = self._without_padding(self._evaluator.second_derivative(margins, self._targets, **self._extras))
+        elif self._is_multiclass:
+            hessians = torch.ones_like(margins).unsqueeze(-2) * torch.eye(self.outputs).to(margins)[..., None]
+        else:
+            hessians = torch.ones_like(margins)
+        return hessians if self._is_multiclass else hessians[:, :, None, None]
 
     def hessian_sums(self, x: Tensor) -> Tensor:
-        """(rows, size, size)."""
-        bends, design = self._bends(x), self.design
-        sums = x.new_empty(design.blocks, bends.shape[1], self.outputs, design.width, self.outputs, design.width)
-        for point in range(bends.shape[1]):
-            for a, b in combinations_with_replacement(range(self.outputs), 2):
-                sums[:, point, a, :, b] = sums[:, point, b, :, a] = design.grams(bends[:, point, a, b])
+        """Return the sum of each block's per-sample Hessians, (rows, size, size)."""
+        design = self.design
+        second = self._second_derivatives(x)
+        points = second.shape[1]
+        sums = x.new_empty(design.blocks, points, self.outputs, design.width, self.outputs, design.width)
+        for point in range(points):
+            for one, other in combinations_with_replacement(range(self.outputs), 2):
+                gram = design.grams(second[:, point, one, other])
+                sums[:, point, one, :, other] = gram
+                sums[:, point, other, :, one] = gram
         return sums.view(len(x), x.shape[1], x.shape[1])
 
     def diagonal_sums(self, x: Tensor) -> Tensor:
-        """The diagonals of ``hessian_sums``, (rows, size)."""
-        bends = self._bends(x).diagonal(dim1=2, dim2=3).mT
-        return self.design.squared().combine(bends.reshape(self.design.blocks, -1, self.design.length)).view(x.shape)
+        """Return the diagonals of ``hessian_sums``, (rows, size)."""
+        diagonals = self._second_derivatives(x).diagonal(dim1=2, dim2=3).mT
+        by_block = diagonals.reshape(self.design.blocks, -1, self.design.length)
+        return self.design.squared().combine(by_block).view(x.shape)
 
+    def curvatures_at_zero(self) -> Tensor:
+        """Return a bound on the norm of each record's Hessian in its margins at w = 0, (blocks, 1, records)."""
+        zero = self.targets.new_zeros(self.design.blocks, self.outputs * self.design.width)
+        return self._second_derivatives(zero).abs().sum(3).amax(2)
 
-class OuterProducts:
-    """Each record's gradient is its slope times its features, so no gradient need be formed.
+    def axis_differences(self, x: Tensor, step: float) -> PerSampleGradients:
+        """Return each record's central differences along every axis, for a loss with one output.
 
-    ``slopes`` is (blocks, points in the block × ``outputs``, records).
-    """
+        A step along axis j moves a record's margin by step · x_j, so no shifted point is formed.
+        """
+        margins = self._loss_margins(x)
+        if isinstance(self.design, SparseDesign):
+            return self._sparse_axis_differences(self.design, margins, step)
+        offsets = step * self.design.features[:, None]
+        extras = {name: values[:, None, :, None] for name, values in self.extras.items()}
+        rises = self._rise(margins[..., None], offsets, self.targets[:, None, :, None], extras)
+        return DenseGradients([rises.div_(2 * step).flatten(0, 1)])
 
-    def __init__(self, slopes: Tensor, design: Design, outputs: int) -> None:
-        self._slopes, self.design, self._outputs = slopes, design, outputs
+    def _sparse_axis_differences(self, design: SparseDesign, margins: Tensor, step: float) -> SparseGradients:
+        """Compute one difference for each stored value, slab by slab. A feature of 0 moves no margin."""
+        entries = design.entries
+        targets, extras = self._by_entry
+        by_point = margins.transpose(0, 1).flatten(1)
+        differences = margins.new_empty(len(by_point), len(entries.values))
+        entries_per_slab = _SLAB_VALUES // _TEMPORARIES
+        for start in range(0, len(entries.values), entries_per_slab):
+            slab = slice(start, start + entries_per_slab)
+            out = differences[:, slab]
+            centres = by_point.gather(1, entries.records[slab].expand_as(out))
+            own_extras = {name: values[slab] for name, values in extras.items()}
+            torch.div(self._rise(centres, step * entries.values[slab], targets[slab], own_extras), 2 * step, out=out)
+        return SparseGradients(differences, design)
 
-    @property
-    def slopes(self) -> Tensor:
-        """(blocks, points in the block, outputs, records)."""
-        return self._slopes.view(self.design.blocks, -1, self._outputs, self.design.length)
+    @cached_property
+    def _by_entry(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """The target and the extras of each stored value's record."""
+        assert isinstance(self.design, SparseDesign)
+        records = self.design.entries.records
+        extras = {name: values.flatten()[records] for name, values in self.extras.items()}
+        return self.targets.flatten()[records], extras
 
-    def slope_norms(self) -> Tensor:
-        """Squares underflow below 1e-154, and a norm must never be understated."""
-        return self._slopes.abs() if self._outputs == 1 else self.slopes.square().sum(2).sqrt_().clamp_(min=1e-150)
-
-    def norms(self) -> Tensor:
-        return self.slope_norms().mul_(self.design.norm_bounds).flatten(0, 1)
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        per_slope = weights.reshape(self.design.blocks, -1, self.design.length)
-        per_slope = per_slope if self._outputs == 1 else per_slope.repeat_interleave(self._outputs, dim=1)
-        weighted = (self._slopes * per_slope).masked_fill_(per_slope.logical_not(), 0.0)
-        return self.design.combine(weighted).view(weights.shape[0], -1)
-
-
-class SparseGradients:
-    """Gradients with the zeros of their records. ``values`` is (points in a block, the design's entries)."""
-
-    def __init__(self, values: Tensor, design: SparseDesign) -> None:
-        self.values, self.design = values, design
-
-    def _summed(self, terms: Tensor, places: Tensor, size: int) -> Tensor:
-        """(rows, size)."""
-        sums = torch.stack([places.bincount(own, self.design.blocks * size) for own in terms]).to(terms.dtype)
-        return sums.view(len(terms), -1, size).transpose(0, 1).flatten(0, 1)
-
-    def norms(self) -> Tensor:
-        return self._summed(self.values.square(), self.design.entries.records, self.design.length).sqrt_()
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        design = self.design
-        by_point = weights.reshape(design.blocks, -1, design.length).transpose(0, 1).flatten(1)
-        per_entry = by_point.gather(1, design.entries.records.expand_as(self.values))
-        terms = (self.values * per_entry).masked_fill_(per_entry == 0, 0.0)
-        return self._summed(terms, design.entries.columns, design.width)
+    def _rise(self, centres: Tensor, offsets: Tensor, targets: Tensor, extras: dict[str, Tensor]) -> Tensor:
+        """Return the loss at the margins ``centres + offsets`` less that at ``centres − offsets``."""
+        ahead = self._evaluator.value(centres + offsets, targets, **extras)
+        return ahead.sub_(self._evaluator.value(centres - offsets, targets, **extras))

@@ -11,56 +11,62 @@ from torch import Tensor
 from dptorch._utils.arrays import Sparse
 from dptorch._utils.sparse import SparseMatrix
 
+SMALLEST_NORM = 1e-150  # squares underflow below 1e-154, and clipping must never understate a norm
 _FEW_CELLS = 20_000  # below this, a sparse product costs more in scipy's overhead than a dense one in all
 
 
 class Entries(NamedTuple):
-    """The stored values, with each one's record and column, counted over all the blocks."""
+    """The stored values of a sparse design, with each one's record and column, counted through all the blocks."""
 
     values: Tensor
     records: Tensor
     columns: Tensor
 
 
-class _Norms:
-    norms: Any  # of the records, (blocks, records)
+class _HasNorms:
+    """What both kinds of design derive from their records' ``norms``, (blocks, records)."""
+
+    norms: Any
 
     @cached_property
     def norm_bounds(self) -> Tensor:
-        """(blocks, 1, records). Squares underflow, and a norm must never be understated."""
-        return self.norms.clamp(min=1e-150)[:, None]
+        """At least each record's norm, (blocks, 1, records)."""
+        return self.norms.clamp(min=SMALLEST_NORM)[:, None]
 
 
-class DenseDesign(_Norms):
-    """``features`` is (blocks, records, width)."""
+class DenseDesign(_HasNorms):
+    """One dense design matrix for each block. ``features`` is (blocks, records, width)."""
 
     def __init__(self, features: Tensor) -> None:
-        self.features, self._transposed = features, features.mT
+        self.features = features
         self.blocks, self.length, self.width = features.shape
+        self._transposed = features.mT
 
     def __reduce__(self) -> tuple[type["DenseDesign"], tuple[Tensor]]:
         return type(self), (self.features,)  # pickle would write the transposed view as a second copy
 
     def margins(self, weights: Tensor) -> Tensor:
-        """(blocks, m, width) to (blocks, m, records)."""
+        """Return w·x for each record, from (blocks, m, width) to (blocks, m, records)."""
         return torch.bmm(weights, self._transposed)
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        """Σ coefficient × record: (blocks, m, records) to (blocks, m, width)."""
+        """Return Σ coefficient · x over the records, from (blocks, m, records) to (blocks, m, width)."""
         return torch.bmm(coefficients, self.features)
 
     def grams(self, weights: Tensor) -> Tensor:
-        """Σ weight × record recordᵀ: (blocks, records) to (blocks, width, width)."""
+        """Return Σ weight · xxᵀ over the records, from (blocks, records) to (blocks, width, width)."""
         return torch.bmm(self._transposed * weights[:, None], self.features)
 
     def squared(self) -> "DenseDesign":
+        """Return the design with each feature squared."""
         return DenseDesign(self.features.square())
 
     def joined(self, blocks: slice) -> "DenseDesign":
-        """These blocks as one."""
+        """Return these blocks as one."""
         return DenseDesign(self.features[blocks].reshape(1, -1, self.width))
 
     def select(self, blocks: Tensor, index: Tensor) -> "DenseDesign":
+        """Return one block for each row of ``index``, with the records at those positions of these ``blocks``."""
         return DenseDesign(self.features[blocks, index])
 
     @cached_property
@@ -68,33 +74,50 @@ class DenseDesign(_Norms):
         return torch.linalg.vector_norm(self.features, dim=2)
 
     def finite(self) -> "DenseDesign":
-        """With zeros in place of each record whose norm is NaN or infinite."""
-        broken = ~self.norms.isfinite()
-        return DenseDesign(self.features.masked_fill(broken[..., None], 0.0)) if broken.any() else self
+        """Return the design with zeros in place of each record whose norm is NaN or infinite."""
+        is_broken = ~self.norms.isfinite()
+        if not is_broken.any():
+            return self
+        return DenseDesign(self.features.masked_fill(is_broken[..., None], 0.0))
 
 
-class SparseDesign(_Norms):
-    """The same for a scipy matrix of blocks × records rows. Products use its block-diagonal form."""
+class SparseDesign(_HasNorms):
+    """The methods of ``DenseDesign`` for a scipy matrix of blocks × records rows.
+
+    Products use its block-diagonal form, so that one of them serves all the blocks.
+    """
 
     def __init__(self, features: Sparse, blocks: int, device: torch.device) -> None:
-        self.features, self.blocks, self.device = sp.csr_array(features, dtype=float), blocks, device
-        self.length, self.width = features.shape[0] // blocks, features.shape[1]
-        starts = self.features.indptr
-        offsets = np.repeat(np.arange(blocks) * self.width, np.diff(starts[:: self.length]))
-        parts = self.features.data, self.features.indices + offsets, starts
-        diagonal = sp.csr_array(parts, shape=(features.shape[0], blocks * self.width))
-        self._forward, self._backward = SparseMatrix(diagonal), SparseMatrix(diagonal.T)
+        self.features = sp.csr_array(features, dtype=float)
+        self.blocks = blocks
+        self.length = features.shape[0] // blocks
+        self.width = features.shape[1]
+        self.device = device
+
+        row_starts = self.features.indptr
+        entries_per_block = np.diff(row_starts[:: self.length])
+        columns = self.features.indices + np.repeat(np.arange(blocks) * self.width, entries_per_block)
+        shape = (features.shape[0], blocks * self.width)
+        block_diagonal = sp.csr_array((self.features.data, columns, row_starts), shape=shape)
+        self._forward = SparseMatrix(block_diagonal)
+        self._backward = SparseMatrix(block_diagonal.T)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self.device)
 
     @cached_property
     def entries(self) -> Entries:
-        found = self._forward.matrix.tocoo()
-        found.sum_duplicates()
-        places = (torch.as_tensor(part.astype(np.int64), device=self.device) for part in (found.row, found.col))
-        return Entries(torch.as_tensor(found.data, device=self.device), *places)
+        stored = self._forward.matrix.tocoo()
+        stored.sum_duplicates()
+        records = self._tensor(stored.row.astype(np.int64))
+        columns = self._tensor(stored.col.astype(np.int64))
+        return Entries(self._tensor(stored.data), records, columns)
 
     def _product(self, matrix: SparseMatrix, dense: Tensor) -> Tensor:
-        many = dense.shape[1]
-        return (matrix @ dense.mT.reshape(-1, many)).view(self.blocks, -1, many).mT.contiguous()
+        """Apply a block-diagonal ``matrix`` to each of the m vectors in ``dense``, (blocks, m, any)."""
+        vectors = dense.shape[1]
+        product = matrix @ dense.mT.reshape(-1, vectors)
+        return product.view(self.blocks, -1, vectors).mT.contiguous()
 
     def margins(self, weights: Tensor) -> Tensor:
         return self._product(self._forward, weights)
@@ -104,12 +127,11 @@ class SparseDesign(_Norms):
 
     def grams(self, weights: Tensor) -> Tensor:
         if self.blocks * self.length * self.width <= _FEW_CELLS:
-            dense = torch.as_tensor(self.features.toarray(), device=self.device)
-            return DenseDesign(dense.view(self.blocks, self.length, self.width)).grams(weights)
+            dense = self._tensor(self.features.toarray()).view(self.blocks, self.length, self.width)
+            return DenseDesign(dense).grams(weights)
         weighted = sp.diags_array(weights.flatten().cpu().numpy()) @ self.features
-        return torch.as_tensor((self._backward.matrix @ weighted).toarray(), device=self.device).view(
-            self.blocks, self.width, self.width
-        )
+        grams = (self._backward.matrix @ weighted).toarray()
+        return self._tensor(grams).view(self.blocks, self.width, self.width)
 
     def squared(self) -> "SparseDesign":
         return SparseDesign(self.features.multiply(self.features), self.blocks, self.device)
@@ -125,15 +147,30 @@ class SparseDesign(_Norms):
     @cached_property
     def norms(self) -> Tensor:
         squares = self.features.multiply(self.features).sum(axis=1)
-        return torch.as_tensor(np.sqrt(squares), device=self.device).view(self.blocks, -1)
+        return self._tensor(np.sqrt(squares)).view(self.blocks, -1)
 
     def finite(self) -> "SparseDesign":
-        broken = ~self.norms.isfinite().flatten().cpu().numpy()
-        if not broken.any():
+        is_broken = ~self.norms.isfinite().flatten().cpu().numpy()
+        if not is_broken.any():
             return self
         cleaned = self.features.copy()
-        cleaned.data[np.repeat(broken, np.diff(cleaned.indptr))] = 0.0
+        cleaned.data[np.repeat(is_broken, np.diff(cleaned.indptr))] = 0.0
         return SparseDesign(cleaned, self.blocks, self.device)
 
 
 Design = DenseDesign | SparseDesign
+
+
+def design_of(features: Tensor | Sparse, filled: Tensor, intercept: bool) -> Design:
+    """Return the design of blocks of features, in float64.
+
+    The mask ``filled``, (blocks, records), is False on the padding. It becomes the intercept's column, so that padding
+    stays zero.
+    """
+    if sp.issparse(features):
+        if intercept:
+            features = sp.hstack([features, sp.csr_array(filled.double().reshape(-1, 1).cpu().numpy())])
+        return SparseDesign(features, len(filled), filled.device)
+    if intercept:
+        return DenseDesign(torch.cat([features.double(), filled[..., None].double()], dim=2))
+    return DenseDesign(features.double())

@@ -1,4 +1,4 @@
-"""Linear models: lasso, ridge, elastic net, logistic regression and their non-smooth relatives."""
+"""Linear models: lasso, ridge, elastic net, logistic regression, their non-smooth relatives, and a user's loss."""
 
 import math
 from collections.abc import Callable
@@ -13,25 +13,29 @@ from dptorch.data.ragged_batches import Tiles
 from dptorch.data.records import Records
 from dptorch.errors import InputError
 from dptorch.privacy.per_sample_clipping import GradientSource, PerSampleGradients, Scaled, shortening
-from dptorch.problems.linear.blocks import Blocks, OuterProducts
-from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
+from dptorch.problems.linear.blocks import Blocks
+from dptorch.problems.linear.design import DenseDesign, design_of
+from dptorch.problems.linear.per_sample_gradients import OuterProducts
 from dptorch.problems.losses import LossLike, inspection, is_shipped_loss, resolve_loss
+from dptorch.problems.losses.evaluation import checked_targets, declared_extras
 from dptorch.problems.objective import Objective, PerRecord, weighted_sum
 
-_VALUES_AT_A_TIME = 1 << 19
+_VALUES_AT_A_TIME = 1 << 19  # finite differences that are held at once, which keeps them near the cache
+_SMALLEST_CHUNK = 8  # records; with fewer, Python's overhead dominates
+_POWER_ITERATIONS = 20  # enough for a default learning rate, which has a margin of safety
 
 
 class LinearObjective(Objective):
-    """scikit-learn's objective: mean loss + l1‖w‖₁ + (l2/2)‖w‖², with the intercept unpenalised.
+    """The objective of a linear model, as in scikit-learn: mean loss + l1‖w‖₁ + (l2/2)‖w‖².
 
-    ``weight`` is (rows, size) in float64 and starts at zero: each output's coefficients in feature order, followed by
-    its intercept.
+    The intercept is not penalised. ``weight`` is (rows, size) in float64 and starts at zero: each output's
+    coefficients in feature order, followed by its intercept.
 
     Args:
-        loss: ``squared`` (halved), ``absolute``, ``logistic``, ``hinge`` or ``multinomial``. Binary targets are 0 and
-            1, or −1 and 1.
+        loss: ``squared`` (halved), ``absolute``, ``logistic``, ``hinge`` or ``multinomial``, or a ``Loss`` or its
+            class. Binary targets are 0 and 1, or −1 and 1.
         intercept: Whether to fit one.
-        classes: For the multinomial loss, the public number of classes. Its targets count from 0.
+        classes: For a multiclass loss, the public number of classes. Its targets count from 0.
     """
 
     randomised = False
@@ -49,76 +53,97 @@ class LinearObjective(Objective):
         batch_size: int | None = None,
         seed: int | None = None,
     ) -> None:
-        network = records.network
         self.loss = resolve_loss(loss)
         self.loss_name = self.loss.name
         if (self.loss.task == "multiclass") != (classes is not None):
-            raise InputError("Give classes, the public number of classes, with the multinomial loss alone.")
+            raise InputError(
+                "Give classes, the public number of classes, with the multinomial loss alone, or with a multiclass "
+                "loss of your own."
+            )
+        records = records._as_arrays()
+        network = records.network
         features, targets = records.blocks
-        if records.source or targets.dim() != 2 or features.ndim != 3 - sp.issparse(features):
+        has_rows = features.ndim == (2 if sp.issparse(features) else 3)
+        if records.source or targets.dim() != 2 or not has_rows:
             raise InputError("A linear model needs one row of features and one target for each record.")
-        self.outputs, self.width = classes or 1, features.shape[-1] + intercept
+
+        self.intercept = intercept
+        self.outputs = classes or 1
+        self.width = features.shape[-1] + int(intercept)
         self.weight = torch.zeros(network.rows, self.outputs * self.width).to(network.device, torch.float64)
         super().__init__(records, [self.weight], l1, l2, batch_size, seed)
         if intercept:
             penalised = (torch.arange(self.size) % self.width < self.width - 1).to(self.weight)
-            self.l1, self.l2 = (penalised * value if value else 0.0 for value in (l1, l2))
-        self.intercept, self.design = intercept, self._design(intercept)
-        self.blocks = Blocks(self.design, self._checked_targets(targets.double()), self.loss, self.outputs)
+            self.l1 = penalised * l1 if l1 else 0.0
+            self.l2 = penalised * l2 if l2 else 0.0
+
+        filled = records.tiles.filled if records.tiles else self.present()[:: network.rows // len(targets)]
+        self.design = design_of(features, filled, intercept)
+        targets = checked_targets(self.loss, targets.double(), self.outputs)
+        extras = declared_extras(self.loss, records.extra_blocks)
+        self.blocks = Blocks(self.design, targets, self.loss, self.outputs, extras)
+
         self.is_quadratic = inspection.is_least_squares(self.loss, network.device)
-        longest = records.counts.mean() if records.tiles else records.length
-        self._has_grams = self.is_quadratic and isinstance(self.design, DenseDesign) and self.width <= longest
+        block_length = records.counts.mean() if records.tiles else records.length
+        self._has_grams = self.is_quadratic and isinstance(self.design, DenseDesign) and self.width <= block_length
+        # The shortcuts compute from ``blocks``, so they would pass by a subclass's own per-sample losses or gradients.
+        self._overrides_losses = type(self).record_losses is not LinearObjective.record_losses
+        self._overrides_gradients = type(self).record_gradients is not LinearObjective.record_gradients
 
     def replay_conditions(self) -> dict[str, object]:
-        return super().replay_conditions() | {"loss": self.loss_name, "row_norm": self.row_norm} | self.modes()
+        conditions = super().replay_conditions() | {"loss": self.loss_name, "row_norm": self.row_norm}
+        if self.tiles and (self._overrides_losses or self._overrides_gradients):
+            conditions["the subclass's own losses"] = True  # they are summed by agent, so the samples differ
+        return conditions | self._loss_parameters()
 
     def modes(self) -> dict[str, object]:
+        return self._loss_parameters()
+
+    def _loss_parameters(self) -> dict[str, object]:
         if is_shipped_loss(self.loss):
             return {}
         return {"the loss's parameters": inspection.parameter_digest(self.loss)}
+
+    def replay_probe(self, x: Tensor) -> dict[str, Tensor | str]:
+        probe = super().replay_probe(x)
+        if not is_shipped_loss(self.loss):
+            probe["the loss's values or derivatives"] = inspection.probe_results(self.loss, self.outputs, x.device)
+        return probe
 
     def require_separable(self) -> None:
         if not is_shipped_loss(self.loss):
             inspection.require_elementwise(self.loss, self.outputs, self.network.device)
 
     def shorten_rows(self, norm: float | None) -> None:
-        """From now on, multiply each record's gradient by min(1, norm/‖x‖)."""
+        """From now on, multiply each per-sample gradient by min(1, norm/‖x‖)."""
         self.row_norm = norm
-
-    def _design(self, intercept: bool) -> Design:
-        (features, targets), tiles = self.records.blocks, self.records.tiles
-        blocks = len(targets)
-        filled = tiles.filled if tiles else self.present()[:: self.network.rows // blocks]
-        ones = filled[..., None].double() if intercept else None
-        if sp.issparse(features):
-            if ones is not None:
-                features = sp.hstack([features, sp.csr_array(ones.view(-1, 1).cpu().numpy())])
-            return SparseDesign(features, blocks, self.network.device)
-        return DenseDesign(features.double() if ones is None else torch.cat([features.double(), ones], dim=2))
-
-    def _checked_targets(self, targets: Tensor) -> Tensor:
-        if self.loss.task == "regression":
-            return targets
-        binary = self.loss.task == "binary"
-        lowest, highest = (-1, 1) if binary else (0, self.outputs - 1)
-        wrong = targets.isfinite() & ((targets < lowest) | (targets > highest) | (targets.frac() != 0))
-        if wrong.any():
-            allowed = "0 and 1, or -1 and 1" if binary else f"whole numbers from 0 to {highest}"
-            raise InputError(f"This loss needs targets that are {allowed}, but one is {targets[wrong][0]:g}.")
-        return targets.clamp(min=0).where(targets.isfinite(), torch.nan)
 
     @property
     def tiles(self) -> Tiles | None:
-        return None if self.mechanism is not None and self.mechanism.tiles is None else self.records.tiles
+        if self.mechanism is not None and self.mechanism.tiles is None:
+            return None
+        return self.records.tiles
+
+    def _uses_tiles(self) -> bool:
+        """Return whether per-sample gradients are summed by tile. Batches without privacy are drawn by agent."""
+        if self.tiles is None or self._overrides_losses or self._overrides_gradients:
+            return False
+        return self.mechanism is not None or self.batch_size is None
 
     def spread(self, by_agent: Tensor) -> Tensor:
+        """Repeat each agent's rows once for each of its blocks."""
         return self.records.tiles.spread(by_agent) if self.records.tiles else by_agent
 
     def _collect(self, by_block: Tensor) -> Tensor:
-        """From sums over the blocks' records to terms of f_k."""
-        return (self.records.tiles.collect(by_block) if self.records.tiles else by_block).mul_(self.scale)
+        """Turn sums over the blocks' records into terms of f_k."""
+        by_agent = self.records.tiles.collect(by_block) if self.records.tiles else by_block
+        return by_agent.mul_(self.scale)
+
+    def _present_by_block(self) -> Tensor:
+        return self.records.tiles.present() if self.records.tiles else self.present()
 
     def _by_agent(self, blocks: Blocks, index: Tensor | None) -> Blocks:
+        """Return the records at these positions of each row's agent, however ``blocks`` holds them."""
         if index is None and not self.records.tiles:
             return blocks
         if index is None:
@@ -127,10 +152,17 @@ class LinearObjective(Objective):
 
     @property
     def clippable(self) -> Blocks:
+        """The blocks from which gradients are taken. In a private run, a record that is not finite counts as zero."""
         return self.blocks if self.mechanism is None else self.blocks.finite
 
+    def _clippable_at(self, part: PerRecord, index: Tensor | None) -> Blocks:
+        """Return the records at ``index``, whose rows are those of ``part``: agents or tiles."""
+        if part is self:
+            return self._by_agent(self.clippable, index)
+        return self.clippable.at(index)
+
     def predictions(self, x: Tensor) -> Tensor:
-        """The margins of each row's own records: (rows, records, outputs)."""
+        """Return the margins of each row's own records, (rows, records, outputs)."""
         margins = self._by_agent(self.blocks, None).margins(x).flatten(0, 1).mT
         return margins.where(self.present()[..., None], 0.0)
 
@@ -144,94 +176,103 @@ class LinearObjective(Objective):
         self, gradients: Callable[..., PerSampleGradients], *by_row: Tensor, chunk: int | None = None
     ) -> Tensor:
         if self.row_norm is not None:
-            gradients = partial(self._shortened, gradients)
-        tiles = self.tiles
-        if tiles is None or (self.mechanism is None and self.batch_size is not None):
+            gradients = partial(self._with_shortened_rows, gradients)
+        if not self._uses_tiles():
             return super().aggregate_at(gradients, *by_row, chunk=chunk)
-        spread = (tiles.spread(value) if len(value) == self.network.rows else value for value in by_row)
-        return self.aggregate_blocks(partial(gradients, self.clippable, *spread), chunk)
+        by_tile = [self.spread(value) if len(value) == self.network.rows else value for value in by_row]
+        return self.aggregate_blocks(partial(gradients, self.clippable, *by_tile), chunk)
 
     def aggregate_blocks(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
-        """``aggregate`` of all the records, for a source with a row for each of ``blocks`` and each trial."""
-        tiles = self.records.tiles
+        """Return ``aggregate`` of all the records, for a source with a row for each of ``blocks`` and each trial."""
         if self.mechanism is not None:
-            return self.mechanism.release(gradients, chunk, by_tile=tiles is not None)
-        return self._collect(weighted_sum(gradients, None, (tiles or self).present().double(), chunk))
+            return self.mechanism.release(gradients, chunk, by_tile=self.records.tiles is not None)
+        return self._collect(weighted_sum(gradients, None, self._present_by_block().double(), chunk))
 
-    def _shortened(
-        self, gradients: Callable[..., PerSampleGradients], part: PerRecord, *given: Any
+    def _with_shortened_rows(
+        self, gradients: Callable[..., PerSampleGradients], part: PerRecord, *arguments: Any
     ) -> PerSampleGradients:
-        index, rows = given[-1], len(given[0])
-        if part is self:
-            norms = self._by_agent(self.clippable, index).design.norms
-        else:
-            norms = self.clippable.at(index).design.norms
-        factors = shortening(norms, self.row_norm or math.inf).repeat_interleave(rows // len(norms), dim=0)
-        return Scaled(gradients(part, *given), factors)
+        """Return ``gradients(part, *arguments)`` times min(1, row_norm/‖x‖). The last argument is the index."""
+        norms = self._clippable_at(part, arguments[-1]).design.norms
+        rows_per_block = len(arguments[0]) // len(norms)
+        factors = shortening(norms, self.row_norm or math.inf).repeat_interleave(rows_per_block, dim=0)
+        return Scaled(gradients(part, *arguments), factors)
 
     @cached_property
     def _quadratic(self) -> tuple[Tensor, Tensor, Tensor]:
-        """G, b and c of f_k(w) = ½ wᵀGw − bᵀw + c."""
-        design, targets = self.design, self.blocks.targets[:, None]
-        gram, linear = self._collect(design.combine(design.features.mT)), self._collect(design.combine(targets))
+        """The terms G, b and c of least squares, f_k(w) = ½ wᵀGw − bᵀw + c."""
+        targets = self.blocks.targets[:, None]
+        gram = self._collect(self.design.combine(self.design.features.mT))
+        linear = self._collect(self.design.combine(targets))
         return gram, linear, self._collect(targets.square().sum(2)) / 2
 
     def values(self, points: Tensor) -> Tensor:
-        if self._has_grams:
-            gram, linear, constant = self._quadratic
-            stacked = points.reshape(len(gram), -1, self.width)
-            slopes = torch.baddbmm(linear, stacked, gram, beta=-1, alpha=0.5)
-            return slopes.mul_(stacked).sum(2).add_(constant).view(points.shape[:2])
-        return self.exact_values(points)
+        if self._overrides_losses:
+            return super().values(points)
+        if not self._has_grams:
+            return self.exact_values(points)
+        gram, linear, constant = self._quadratic
+        by_block = points.reshape(len(gram), -1, self.width)
+        factors = torch.baddbmm(linear, by_block, gram, beta=-1, alpha=0.5)  # ½Gw − b
+        return factors.mul_(by_block).sum(2).add_(constant).view(points.shape[:2])
 
     def exact_values(self, points: Tensor) -> Tensor:
-        """``values`` from the residuals, which keeps its digits where a fit is nearly exact."""
-        return self._collect(self.blocks.loss_sums(self.spread(points), (self.records.tiles or self).present()))
+        """Return ``values`` from the residuals, which keeps its digits where a fit is nearly exact."""
+        return self._collect(self.blocks.loss_sums(self.spread(points), self._present_by_block()))
 
     def axis_differences(self, x: Tensor, step: float) -> Tensor | None:
-        """The aggregate of each record's central differences along every axis. None if this has no short way."""
-        is_earlier = self.mechanism is not None and self.mechanism.edition == 1
-        if self.outputs > 1 or type(self) is not LinearObjective or is_earlier:
+        """Return the aggregate of each record's central differences along every axis, or None without a shortcut."""
+        if self.loss.task == "multiclass" or self._overrides_losses:
+            return None
+        if self.mechanism is not None and not self.mechanism.rules.allows_axis_differences:
             return None
 
         def differences(part: PerRecord, at: Tensor, index: Tensor | None) -> PerSampleGradients:
-            blocks = self._by_agent(self.clippable, index) if part is self else self.clippable.at(index)
-            return blocks.axis_differences(at, step)
+            return self._clippable_at(part, index).axis_differences(at, step)
 
-        is_dense = isinstance(self.design, DenseDesign)
-        chunk = max(_VALUES_AT_A_TIME // (self.network.agents * self.network.trials * self.size), 8)
-        return self.aggregate_at(differences, x, chunk=chunk if is_dense else None)
+        chunk = None
+        if isinstance(self.design, DenseDesign):
+            chunk = max(_VALUES_AT_A_TIME // (self.network.agents * self.network.trials * self.size), _SMALLEST_CHUNK)
+        return self.aggregate_at(differences, x, chunk=chunk)
 
     def gradient(self, x: Tensor) -> Tensor:
-        if self.mechanism is not None or self.batch_size is not None:
+        if self.mechanism is not None or self.batch_size is not None or self._overrides_gradients:
             return super().gradient(x)
-        if self._has_grams:
-            gram, linear, _ = self._quadratic
-            return torch.baddbmm(linear, x.reshape(len(gram), -1, self.width), gram, beta=-1).view(x.shape)
-        return self.full_gradient(x)
+        if not self._has_grams:
+            return self.full_gradient(x)
+        gram, linear, _ = self._quadratic
+        return torch.baddbmm(linear, x.reshape(len(gram), -1, self.width), gram, beta=-1).view(x.shape)
 
     def full_gradient(self, x: Tensor) -> Tensor:
-        """∇f_k on all the records. This and the methods below read the raw data, with no privacy."""
+        """Return ∇f_k on all the records. This and the methods below read the raw data, with no privacy."""
         return self._collect(self.blocks.gradient_sums(self.spread(x)))
 
     def hessian(self, x: Tensor) -> Tensor:
-        """∇²f_k, (rows, size, size)."""
+        """Return ∇²f_k, (rows, size, size)."""
         return self._collect(self.blocks.hessian_sums(self.spread(x)))
 
     def hessian_diagonal(self, x: Tensor) -> Tensor:
+        """Return the diagonal of ∇²f_k, (rows, size)."""
         return self._collect(self.blocks.diagonal_sums(self.spread(x)))
 
     def summed_hessian(self, point: Tensor, trial: int) -> Tensor:
-        """Σ ∇²f_k over the local agents at one ``point``, (size, size), without a matrix for each."""
-        has_own_data = not self.records.tiles and self.design.blocks > len(self.network.local)
-        blocks = slice(trial, None, self.network.trials) if has_own_data else slice(None)
+        """Return Σ ∇²f_k over the local agents at one ``point``, (size, size), without a matrix for each."""
+        trials_have_own_data = not self.records.tiles and self.design.blocks > len(self.network.local)
+        blocks = slice(trial, None, self.network.trials) if trials_have_own_data else slice(None)
         return self.blocks.joined(blocks).hessian_sums(point[None])[0] * self.scale
 
     def curvature(self) -> float:
-        """About the largest Lipschitz constant of a local ∇f_k."""
-        design, holders = self.design, len(self.network.local) if self.records.tiles else self.design.blocks
-        direction = torch.linspace(1, 2, self.width).to(self.weight).expand(holders, 1, -1)
-        for _ in range(20):
-            unit = self.spread(torch.nn.functional.normalize(direction, dim=2))
-            direction = self._collect(design.combine(design.margins(unit)))
+        """Estimate the largest Lipschitz constant of a local ∇f_k, by power iteration on the Gram matrices.
+
+        Where a user's loss is more curved at the start than it declares, as with large weights, the record counts more.
+        """
+        excess = None
+        if self.loss.smooth and not is_shipped_loss(self.loss):
+            excess = (self.blocks.curvatures_at_zero() / self.loss.curvature).clamp(min=1)
+        matrices = len(self.network.local) if self.records.tiles else self.design.blocks
+        direction = torch.linspace(1, 2, self.width).to(self.weight).expand(matrices, 1, -1)
+        for _ in range(_POWER_ITERATIONS):
+            margins = self.design.margins(self.spread(torch.nn.functional.normalize(direction, dim=2)))
+            if excess is not None:
+                margins = margins * excess
+            direction = self._collect(self.design.combine(margins))
         return float(direction.norm(dim=2).max()) * self.loss.curvature

@@ -1,6 +1,7 @@
 """The optimum of a linear model on the pooled data, from centralized solvers."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 from dptorch._utils.arrays import Matrix, MatrixLike
 from dptorch.comm.network import Network
 from dptorch.data.records import Records
+from dptorch.data.stacking import checked_extras
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
 from dptorch.problems.linear.smoothed import SmoothedProblem
 from dptorch.problems.losses import LossLike, is_shipped_loss, resolve_loss
+from dptorch.problems.losses.evaluation import declared_extras
 from dptorch.problems.losses.inspection import is_least_squares
 
 _WIDEST_POLISHED = 1000  # parameters, beyond which no Hessian is formed here
@@ -33,6 +36,7 @@ def pooled_optimum(
     l2: float = 0.0,
     intercept: bool = True,
     classes: int | None = None,
+    extras: Mapping[str, ArrayLike] | None = None,
 ) -> np.ndarray:
     """Return the minimiser of ``LinearObjective``'s objective, in the same layout as one row of its weight.
 
@@ -47,6 +51,7 @@ def pooled_optimum(
         l2: The weight of ½‖w‖².
         intercept: Whether to fit one.
         classes: The number of classes, for a multiclass loss.
+        extras: One number for each record under each name that the loss declares, such as weights.
 
     >>> pooled_optimum([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).round(6)
     array([2., 1.])
@@ -55,6 +60,7 @@ def pooled_optimum(
     is_sparse = sp.issparse(features)
     matrix = sp.csr_array(features, dtype=float) if is_sparse else np.asarray(features, dtype=float)
     targets = np.asarray(targets, dtype=float)
+    loss_extras = declared_extras(loss, checked_extras(extras, len(targets)))
     settings: dict[str, Any] = {"l1": l1, "l2": l2, "intercept": intercept}
 
     if not is_sparse and is_least_squares(loss, torch.device("cpu")):
@@ -63,15 +69,23 @@ def pooled_optimum(
             return found
     else:
         codes = targets.clip(min=0) if loss.task == "binary" else targets  # the label −1 is the class 0
-        found = SmoothedProblem(matrix, codes, {}, loss, outputs=classes or 1, **settings).solve()
+        found = SmoothedProblem(matrix, codes, loss_extras, loss, outputs=classes or 1, **settings).solve()
     if len(found) > _WIDEST_POLISHED or not loss.smooth:
         return found
-    return _polished(pooled_objective(matrix, targets, loss, classes=classes, **settings), found)
+    objective = pooled_objective(matrix, targets, loss, classes=classes, extras=extras, **settings)
+    return _polished(objective, found)
 
 
-def pooled_objective(features: Matrix, targets: np.ndarray, loss: LossLike, **settings: Any) -> LinearObjective:
+def pooled_objective(
+    features: Matrix,
+    targets: np.ndarray,
+    loss: LossLike,
+    *,
+    extras: Mapping[str, ArrayLike] | None = None,
+    **settings: Any,
+) -> LinearObjective:
     """Return the objective of a single agent that holds all the records."""
-    return LinearObjective(Records.split(Network(1), features, targets), loss, **settings)
+    return LinearObjective(Records.split(Network(1), features, targets, extras=extras), loss, **settings)
 
 
 def _polished(objective: LinearObjective, start: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class SmoothedProblem:
         self,
         features: Matrix,
         targets: np.ndarray,
-        extras: Mapping[str, np.ndarray],
+        extras: Mapping[str, Tensor],
         loss: Loss,
         *,
         l1: float,
@@ -99,7 +99,7 @@ class SmoothedProblem:
             return evaluator.reference_terms(margins, self.targets[:, None], smoothing)
         by_output = torch.tensor(margins.T)
         targets = torch.tensor(self.targets[None])
-        extras = {name: torch.tensor(values[None]) for name, values in self.extras.items()}
+        extras = {name: values.cpu()[None] for name, values in self.extras.items()}
         if smoothing and self.outputs == 1:
             values, derivatives = _window_means(evaluator, by_output, targets, extras, smoothing)
         else:  # the kinks of a multiclass loss stay, so its optimum has fewer correct digits

@@ -1,4 +1,8 @@
-"""Linear maps under which a typical row has norm 1 and its directions are alike, and the moments that give them."""
+"""Whitening of the features, and the moments from which a private run estimates it.
+
+A whitening is a linear map under which a typical row has norm 1 and about the same variance in every direction.
+Clipping and noise then act alike in all directions.
+"""
 
 import copy
 import math
@@ -10,130 +14,174 @@ import torch
 from torch import Tensor
 
 from dptorch._utils.symmetric import packed
-from dptorch.problems.linear.blocks import OuterProducts
-from dptorch.problems.linear.design import Design
+from dptorch.problems.linear.design import SMALLEST_NORM, Design
+from dptorch.problems.linear.per_sample_gradients import OuterProducts
 
-Spread = Callable[[Tensor], Tensor]
-_RIDGE = 1e-4
-_AT_A_TIME = 32  # directions
-_MEAN_KEPT = 0.05  # of the rows' variance, along their mean
+TensorMap = Callable[[Tensor], Tensor]
+
+_RIDGE = 1e-4  # added to every eigenvalue, so that a Gram matrix without noise can be inverted too
+_DIRECTIONS_AT_A_TIME = 32  # bounds the memory for the whitened rows
+_MEAN_KEPT = 0.05  # the variance that stays along the rows' mean, as a share of that across it
+_LEAST_KEPT = 1e-3  # that direction keeps at least this share of its own variance
+_MOST_ALONG_THE_MEAN = 0.9  # of the trace, so that a noisy mean leaves some variance across it
+_ROUND_UP = 1 + 1e-12  # a difference of squares must not understate a norm
 
 
 class Whitening:
-    """A symmetric matrix A for each row. ``rank`` is the number of directions that count, and ``squared_norm`` is
-    ‖A‖²; both are (rows, 1)."""
+    """A symmetric matrix A for each row.
+
+    Attributes:
+        rank: The effective number of directions, (rows, 1).
+        squared_norm: ‖A‖², (rows, 1).
+    """
 
     rank: Tensor
     squared_norm: Tensor
 
     def times(self, values: Tensor) -> Tensor:
-        """Of (rows, outputs × width)."""
+        """Apply A to each output's part of ``values``, (rows, outputs × width)."""
         raise NotImplementedError
 
     def lengths(self, design: Design) -> Tensor:
-        """At least each record's ‖Ax‖, (rows, records). There are as many rows for each block."""
+        """Return at least each record's ‖Ax‖, (rows, records). Each block has equally many rows."""
         raise NotImplementedError
 
-    def spread(self, to_blocks: Spread) -> Self:
-        spread = copy.copy(self)
-        vars(spread).update({name: to_blocks(value) for name, value in vars(self).items()})
-        return spread
+    def spread(self, to_blocks: TensorMap) -> Self:
+        """Return a copy in which ``to_blocks`` has repeated each agent's rows for its blocks."""
+        by_block = copy.copy(self)
+        for name, value in vars(self).items():
+            setattr(by_block, name, to_blocks(value))
+        return by_block
 
 
 class ByGram(Whitening):
-    """From the noisy mean of xxᵀ, whose entries have this ``deviation`` and whose ``trace`` is known.
+    """The whitening from a noisy Gram matrix, the mean of xxᵀ.
 
-    Its eigenvalues λ are raised by what the noise could hide, to m. With k = Σ λ/m, A = M^−½/√k.
+    Its eigenvalues λ are raised by what the noise could hide, to those m of a matrix M. With the effective rank
+    k = Σ λ/m, A = M^−½/√k.
+
+    Args:
+        grams: The noisy matrices, (rows, width, width).
+        deviation: The standard deviation of the noise on each entry.
+        trace: The public mean of ‖x‖², to which the eigenvalues are rescaled, or None to leave them.
     """
 
     def __init__(self, grams: Tensor, deviation: float, trace: float | None) -> None:
-        values, vectors = torch.linalg.eigh(grams.nan_to_num(0.0, 0.0, 0.0))
-        values = values.clamp(min=0).where(values.amax(1, keepdim=True) > 0, 1.0)
+        eigenvalues, eigenvectors = torch.linalg.eigh(grams.nan_to_num(0.0, 0.0, 0.0))
+        eigenvalues = eigenvalues.clamp(min=0).where(eigenvalues.amax(1, keepdim=True) > 0, 1.0)
         if trace is not None:
-            values = values * (trace / values.sum(1, keepdim=True))
-        raised = values + deviation * math.sqrt(2 * values.shape[1]) + _RIDGE
-        self.metric = (vectors * raised[:, None]) @ vectors.mT
-        raised = raised * (values / raised).amax(1, keepdim=True)
-        self.rank = (values / raised).sum(1, keepdim=True)
+            eigenvalues = eigenvalues * (trace / eigenvalues.sum(1, keepdim=True))
+        noise_level = deviation * math.sqrt(2 * eigenvalues.shape[1])  # about the noise's largest eigenvalue
+        raised = eigenvalues + noise_level + _RIDGE
+        self.metric = (eigenvectors * raised[:, None]) @ eigenvectors.mT
+
+        raised = raised * (eigenvalues / raised).amax(1, keepdim=True)  # so that the largest λ/m is 1
+        self.rank = (eigenvalues / raised).sum(1, keepdim=True)
         self.squared_norm = 1 / (raised.amin(1, keepdim=True) * self.rank)
-        self.matrix = (vectors * (raised * self.rank).rsqrt()[:, None]) @ vectors.mT
+        self.matrix = (eigenvectors * (raised * self.rank).rsqrt()[:, None]) @ eigenvectors.mT
 
     def times(self, values: Tensor) -> Tensor:
         return torch.bmm(values.view(len(values), -1, self.matrix.shape[1]), self.matrix).flatten(1)
 
     def lengths(self, design: Design) -> Tensor:
-        squares = (_margins(design, part).square().sum(1) for part in self.matrix.mT.split(_AT_A_TIME, dim=1))
+        groups = self.matrix.mT.split(_DIRECTIONS_AT_A_TIME, dim=1)
+        squares = (_projections(design, directions).square().sum(1) for directions in groups)
         return reduce(torch.add, squares).sqrt()
 
 
 class ByMean(Whitening):
-    """For rows too wide for a Gram matrix: shrink their mean's direction, which dominates wherever they are positive.
+    """The whitening for rows too wide for a Gram matrix, which only shrinks the direction of their mean.
 
-    ``noise`` is the squared norm that the noise adds to ``means``, and ``trace`` is the mean ‖x‖².
+    That direction dominates wherever the features are positive.
+
+    Args:
+        means: The noisy mean rows, (rows, width).
+        noise: The squared norm that the noise is expected to add to them.
+        trace: The public mean of ‖x‖².
     """
 
     def __init__(self, means: Tensor, noise: float, trace: float) -> None:
         measured = means.square().sum(1, keepdim=True)
-        along = (measured - noise).clamp(0, 0.9 * trace)
+        along = (measured - noise).clamp(0, _MOST_ALONG_THE_MEAN * trace)
         across = trace - along
-        self._direction = means / measured.sqrt().clamp(min=1e-150)
-        self._kept = ((_MEAN_KEPT * across + noise) / along).clamp(1e-3, 1).nan_to_num(1.0)  # of its variance
-        self.squared_norm = 1 / (across + self._kept * along)
+        self._direction = means / measured.sqrt().clamp(min=SMALLEST_NORM)
+        self._kept_variance = ((_MEAN_KEPT * across + noise) / along).clamp(_LEAST_KEPT, 1).nan_to_num(1.0)
+        self.squared_norm = 1 / (across + self._kept_variance * along)
         self.rank = torch.full_like(along, min(math.sqrt(means.shape[1]), 1 / _MEAN_KEPT))
 
     def times(self, values: Tensor) -> Tensor:
-        by_output, direction = values.view(len(values), -1, self._direction.shape[1]), self._direction[:, None]
+        by_output = values.view(len(values), -1, self._direction.shape[1])
+        direction = self._direction[:, None]
         along = (by_output * direction).sum(2, keepdim=True) * direction
-        return (by_output - (1 - self._kept.sqrt())[..., None] * along).flatten(1) * self.squared_norm.sqrt()
+        shrunk = by_output - (1 - self._kept_variance.sqrt())[..., None] * along
+        return shrunk.flatten(1) * self.squared_norm.sqrt()
 
     def lengths(self, design: Design) -> Tensor:
-        along = _margins(design, self._direction[:, None])[:, 0].square()
+        along = _projections(design, self._direction[:, None])[:, 0].square()
         whole = design.norms.square().repeat_interleave(len(along) // design.blocks, dim=0)
-        return ((whole * (1 + 1e-12) - (1 - self._kept) * along) * self.squared_norm).sqrt()
+        return ((whole * _ROUND_UP - (1 - self._kept_variance) * along) * self.squared_norm).sqrt()
 
 
-def _margins(design: Design, directions: Tensor) -> Tensor:
-    """(rows, directions, width) to (rows, directions, records)."""
+def _projections(design: Design, directions: Tensor) -> Tensor:
+    """Return each record's inner products, from (rows, directions, width) to (rows, directions, records)."""
     return design.margins(directions.reshape(design.blocks, -1, design.width)).view(*directions.shape[:2], -1)
 
 
 class Whitened:
-    """Gradients whose norms are measured after a whitening."""
+    """Per-sample gradients after a whitening, each times a factor of its own.
 
-    def __init__(self, gradients: OuterProducts, lengths: Tensor, factors: Tensor, whiten: Spread) -> None:
-        self.gradients, self.lengths, self.factors, self.whiten = gradients, lengths, factors, whiten
+    Args:
+        gradients: The gradients before the whitening.
+        lengths: At least each record's ‖Ax‖, (rows, records).
+        factors: Each record's factor, (rows, records).
+        whiten: Applies A to a sum of gradients.
+    """
+
+    def __init__(self, gradients: OuterProducts, lengths: Tensor, factors: Tensor, whiten: TensorMap) -> None:
+        self.gradients = gradients
+        self.lengths = lengths
+        self.factors = factors
+        self.whiten = whiten
 
     def norms(self) -> Tensor:
-        return self.gradients.slope_norms().flatten(0, 1) * self.lengths.clamp(min=1e-150) * self.factors
+        return self.gradients.derivative_norms().flatten(0, 1) * self.lengths.clamp(min=SMALLEST_NORM) * self.factors
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         return self.whiten(self.gradients.weighted_sum(weights * self.factors))
 
 
-class SecondMoments:
-    """Each record's xxᵀ, packed. Its norm is ‖x‖², and no two have a negative inner product."""
+class _Moments:
+    """A statistic of each record's features, in the form that clipping takes per-sample gradients in.
+
+    Each block serves ``copies`` trials, and the weights of a sum must be the same in all of them.
+    """
 
     def __init__(self, design: Design, copies: int) -> None:
-        self.design, self.copies = design, copies
+        self.design = design
+        self.copies = copies
+
+    def _for_each_trial(self, by_block: Tensor) -> Tensor:
+        return by_block.repeat_interleave(self.copies, dim=0)
+
+
+class SecondMoments(_Moments):
+    """Each record's xxᵀ, as a packed triangle. Its norm is ‖x‖², and no two have a negative inner product."""
 
     def norms(self) -> Tensor:
-        return self.design.norms.square().repeat_interleave(self.copies, dim=0)
+        return self._for_each_trial(self.design.norms.square())
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
-        """The weights must be the same in every trial."""
-        return packed(self.design.grams(weights[:: self.copies])).repeat_interleave(self.copies, dim=0)
+        return self._for_each_trial(packed(self.design.grams(weights[:: self.copies])))
 
 
-class FirstMoments:
-    """Each record's x, after one more coordinate ‖x‖. That keeps every inner product from being negative."""
-
-    def __init__(self, design: Design, copies: int) -> None:
-        self.design, self.copies = design, copies
+class FirstMoments(_Moments):
+    """Each record's x, after one more coordinate ‖x‖, which keeps every inner product from being negative."""
 
     def norms(self) -> Tensor:
-        return math.sqrt(2) * self.design.norms.repeat_interleave(self.copies, dim=0)
+        return math.sqrt(2) * self._for_each_trial(self.design.norms)
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
-        own = weights[:: self.copies]
-        sums = [(own * self.design.norms).sum(1, keepdim=True), self.design.combine(own[:, None])[:, 0]]
-        return torch.cat(sums, dim=1).repeat_interleave(self.copies, dim=0)
+        by_block = weights[:: self.copies]
+        norm_sums = (by_block * self.design.norms).sum(1, keepdim=True)
+        feature_sums = self.design.combine(by_block[:, None])[:, 0]
+        return self._for_each_trial(torch.cat([norm_sums, feature_sums], dim=1))

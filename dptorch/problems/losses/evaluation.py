@@ -1,9 +1,12 @@
-"""How an objective calls its loss: a shipped one directly, and a user's one on copies and with checks."""
+"""What an objective gives its loss, and how it calls it: a shipped one directly, a user's on copies and with checks."""
 
+from collections.abc import Mapping
 from typing import cast
 
+import torch
 from torch import Tensor
 
+from dptorch.errors import InputError, listed
 from dptorch.problems.losses.autograd import Method, call_on_copies, require_shape, value_shape
 from dptorch.problems.losses.base import Loss
 from dptorch.problems.losses.registry import is_shipped_loss
@@ -49,3 +52,33 @@ def evaluator_for(loss: Loss) -> Evaluator:
     if is_shipped_loss(loss):
         return cast(ShippedLoss, loss)
     return CheckedLoss(loss)
+
+
+def checked_targets(loss: Loss, targets: Tensor, outputs: int) -> Tensor:
+    """Return the targets as the loss reads them, or raise an error if one is no class of its task.
+
+    The label −1 becomes 0. A class that is not finite becomes NaN, so that a private run gives its record no weight.
+    """
+    if loss.task == "regression":
+        return targets
+    if loss.task == "binary":
+        lowest, highest = -1, 1
+        allowed = "0 and 1, or -1 and 1"
+    else:
+        lowest, highest = 0, outputs - 1
+        allowed = f"whole numbers from 0 to {highest}"
+    is_wrong = targets.isfinite() & ((targets < lowest) | (targets > highest) | (targets.frac() != 0))
+    if is_wrong.any():
+        raise InputError(f"This loss needs targets that are {allowed}, but one is {targets[is_wrong][0]:g}.")
+    return targets.clamp(min=0).where(targets.isfinite(), torch.nan)
+
+
+def declared_extras(loss: Loss, available: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return float64 copies of the extras that the loss declares, or raise an error if the records lack one."""
+    for name in loss.extras:
+        if name not in available:
+            raise InputError(
+                f"{type(loss).__name__} needs the extra {name!r}, and the records have {listed(available) or 'none'}. "
+                f"Pass extras={{{name!r}: values}} with the features and targets."
+            )
+    return {name: available[name].to(torch.float64, copy=True) for name in loss.extras}

@@ -1,6 +1,6 @@
 """The five losses that dptorch ships, with derivatives in closed form.
 
-Their margins are (..., outputs, records), and their targets (..., 1, records) or any shape that broadcasts to it.
+They take targets of any shape that broadcasts to the one that ``Loss.value`` describes.
 """
 
 import numpy as np
