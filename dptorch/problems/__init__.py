@@ -1,1 +1,1 @@
-"""Losses, regularisers, constraint sets and centralized reference solutions."""
+"""What the agents minimise: losses, linear models, torch modules and constrained problems, with pooled solutions."""

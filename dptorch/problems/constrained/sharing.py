@@ -1,4 +1,7 @@
-"""Costs of the agents' sum, and the optimum of EV charging."""
+"""Costs of the sum of the agents' states, and the pooled optimum of EV charging.
+
+The problem is that of Han, Topcu and Pappas, "Differentially Private Distributed Constrained Optimization" (2016).
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,30 +13,38 @@ from torch import Tensor
 
 from dptorch.errors import require_positive
 
+_DUALITY_GAP = 1e-12  # relative to the cost; Frank-Wolfe stops below it
+_VERTICES_PER_SLOT = 50  # a limit that only a stalled search reaches
+_NNLS_ITERATIONS_PER_ROW = 100  # far above scipy's default, since the vertices are nearly collinear
+
 
 class SharedCost:
-    """Any smooth torch function U as a shared cost.
+    """A cost U that all the agents share, from any smooth torch function of the sum of their states.
 
     Args:
         function: From one sum, (size,), to a number.
-        lipschitz: A bound on how fast ∇U changes, in ℓ2. It is taken on trust, so a guarantee is conditional.
+        lipschitz: The Lipschitz constant of ∇U, in ℓ2. It is taken on trust, so a guarantee is conditional.
     """
 
     assumptions: Sequence[str] = ("the given Lipschitz constant and sensitivity hold",)
 
     def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: float) -> None:
         require_positive(lipschitz=lipschitz)
-        self.function, self.lipschitz = function, lipschitz
+        self.function = function
+        self.lipschitz = lipschitz
 
     def values(self, totals: Tensor) -> Tensor:
+        """Return U at each trial's sum, from (trials, size) to (trials,)."""
         return torch.vmap(self.function)(totals)
 
     def gradient(self, totals: Tensor) -> Tensor:
-        return torch.autograd.functional.vjp(lambda each: self.values(each).sum(), totals)[1]
+        """Return ∇U at each trial's sum, (trials, size)."""
+        _, gradient = torch.autograd.functional.vjp(lambda points: self.values(points).sum(), totals)
+        return gradient
 
 
 class LoadFlattening(SharedCost):
-    """U = ½‖d + Σ r / m‖².
+    """The cost of an uneven load on the grid, U = ½‖d + Σ r / m‖², for the vehicles' charging rates r.
 
     Args:
         base_load: A household's load d in each slot.
@@ -44,13 +55,15 @@ class LoadFlattening(SharedCost):
 
     def __init__(self, base_load: ArrayLike, households: float) -> None:
         require_positive(households=households)
-        self.base_load, self.households = torch.as_tensor(base_load, dtype=torch.float64), households
+        self.base_load = torch.as_tensor(base_load, dtype=torch.float64)
+        self.households = households
         super().__init__(self._cost, households**-2.0)
 
     def _cost(self, total: Tensor) -> Tensor:
         return self.load(total).square().sum() / 2
 
     def load(self, totals: Tensor) -> Tensor:
+        """Return a household's mean load in each slot, given the sums of the charging rates."""
         return self.base_load.to(totals) + totals / self.households
 
     def gradient(self, totals: Tensor) -> Tensor:
@@ -58,31 +71,48 @@ class LoadFlattening(SharedCost):
 
 
 def flattest_load(cost: LoadFlattening, limits: np.ndarray, energy: np.ndarray, weights: np.ndarray) -> Tensor:
-    """The optimal Σ r over charging sets, by Frank-Wolfe with full correction.
+    """Return the optimal Σ r over charging sets, by the fully corrective Frank-Wolfe method.
 
-    A vertex lets every vehicle fill the cheapest slots first. The duality gap ends below 1e-12 of the cost.
+    Args:
+        cost: The base load and the number of households.
+        limits: Each group's highest rate in each slot, (groups, slots).
+        energy: The sum of rates that a vehicle of each group needs.
+        weights: The number of vehicles in each group.
     """
-    base, by_slot = cost.base_load.numpy(), np.ascontiguousarray(limits.T)
+    base_load = cost.base_load.numpy()
+    limits_by_slot = np.ascontiguousarray(limits.T)
 
-    def vertex(prices: np.ndarray) -> np.ndarray:
-        load, needed = base.copy(), energy.copy()
+    def cheapest_vertex(prices: np.ndarray) -> np.ndarray:
+        """Return the load if every vehicle fills the cheapest slots first."""
+        load = base_load.copy()
+        needed = energy.copy()
         for slot in np.argsort(prices):
-            taken = np.minimum(needed, by_slot[slot])
+            taken = np.minimum(needed, limits_by_slot[slot])
             needed -= taken
             load[slot] += weights @ taken / cost.households
         return load
 
-    vertices = vertex(base)[:, None]
+    vertices = cheapest_vertex(base_load)[:, None]
     load = vertices[:, 0]
-    for _ in range(50 * len(base)):
-        candidate = vertex(load)
-        if load @ (load - candidate) <= 1e-12 * (load @ load):
+    for _ in range(_VERTICES_PER_SLOT * len(base_load)):
+        candidate = cheapest_vertex(load)
+        if load @ (load - candidate) <= _DUALITY_GAP * (load @ load):
             break
         vertices = np.column_stack([vertices, candidate])
-        # The point of a hull nearest to 0 is a rescaled non-negative least-squares solution.
-        system = np.vstack([vertices, np.ones(vertices.shape[1])])
-        shares = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(system))[0]
-        if not shares[-1]:
+        shares = _shares_of_the_nearest_point(vertices)
+        if not shares[-1]:  # the new vertex does not help, so only rounding is left
             break
-        vertices, load = vertices[:, shares > 0], vertices @ shares / shares.sum()
-    return torch.tensor((load - base) * cost.households)
+        load = vertices @ shares / shares.sum()
+        vertices = vertices[:, shares > 0]
+    return torch.tensor((load - base_load) * cost.households)
+
+
+def _shares_of_the_nearest_point(vertices: np.ndarray) -> np.ndarray:
+    """Return the columns' weights, up to a factor, in the point of their convex hull that is nearest to 0.
+
+    They solve a non-negative least-squares problem with one more row, which pulls their sum towards 1.
+    """
+    system = np.vstack([vertices, np.ones(vertices.shape[1])])
+    right_side = np.eye(len(system))[-1]
+    shares, _ = nnls(system, right_side, maxiter=_NNLS_ITERATIONS_PER_ROW * len(system))
+    return shares

@@ -1,4 +1,4 @@
-"""When a linear model without privacy has converged."""
+"""The stopping rule of a linear model without privacy: when it has converged, and how many rounds it may take."""
 
 import math
 from dataclasses import dataclass
@@ -12,17 +12,28 @@ from dptorch.optim.base.traits import Traits
 from dptorch.problems.linear.inference import separating
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
+from dptorch.problems.losses import is_shipped_loss
 
 CONVERGED = 1e-8  # the relative gap that counts as converged
-_AIM, _EARLY_AIM = 1e-10, 1e-18  # the gaps at which a run stops: after the usual rounds, and before them
-_EXACT_CAP, _INEXACT_CAP, _LEAST_CAP = 50_000, 2_000, 500
+_STOPPING_GAP = 1e-10  # a run stops at this gap once it has taken the usual rounds
+_EARLY_STOPPING_GAP = 1e-18  # before that, it stops only if nothing but rounding is left
+_EXACT_CAP = 50_000  # rounds, for a method that reaches the optimum
+_INEXACT_CAP = 2_000  # for one that only comes near it, so that more rounds gain little
+_LEAST_CAP = 500  # however large the problem is
 _MOST_WORK = 1e10  # values read in all the rounds
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """``model`` is each trial's mean model, with exact zeros if it has converged. ``separating`` are the coordinates
-    that have no finite optimum, and ``loss`` is trial 0's mean loss."""
+    """How a run has ended.
+
+    Attributes:
+        converged: Whether every trial is at the optimum.
+        gap: The largest relative optimality gap of a trial.
+        model: Each trial's mean model, with exact zeros if it has converged.
+        separating: The coordinates that have no finite optimum, because they separate the classes.
+        loss: The mean loss of trial 0.
+    """
 
     converged: bool
     gap: float
@@ -31,59 +42,99 @@ class Verdict:
     loss: float
 
 
+def _is_nonzero(weight: float | Tensor) -> bool:
+    return bool(torch.as_tensor(weight).any())
+
+
 def round_cap(traits: Traits, objective: LinearObjective) -> int:
-    """Lower for a method that only comes near the optimum, and for a large problem."""
-    is_exact = traits.exact and (traits.l1 == "proximal" or not torch.as_tensor(objective.l1).any())
-    network, features = objective.network, objective.records.blocks[0]
-    is_dense, records = isinstance(features, Tensor), int(objective.records.counts.sum())
-    cells = records * objective.width if is_dense else sum(network.all_gather(sp.csr_array(features).nnz))
-    work = (cells + network.agents * objective.width) * objective.outputs * network.trials
-    affordable = max(int(rounded(_MOST_WORK / work)), _LEAST_CAP)
-    return min(traits.most_rounds or (_EXACT_CAP if is_exact else _INEXACT_CAP), affordable)
+    """Return the most rounds that a run takes unasked. They are fewer for an inexact method and a large problem."""
+    is_exact = traits.exact and (traits.l1 == "proximal" or not _is_nonzero(objective.l1))
+    method_cap = traits.most_rounds or (_EXACT_CAP if is_exact else _INEXACT_CAP)
+
+    network = objective.network
+    features, _ = objective.records.blocks
+    if isinstance(features, Tensor):
+        cells = int(objective.records.counts.sum()) * objective.width
+    else:
+        cells = sum(network.all_gather(sp.csr_array(features).nnz))
+    work_per_round = (cells + network.agents * objective.width) * objective.outputs * network.trials
+    affordable = max(int(rounded(_MOST_WORK / work_per_round)), _LEAST_CAP)
+    return min(method_cap, affordable)
 
 
 def is_test_round(round_: int, per_doubling: int = 8) -> bool:
-    """Every round at first, and then ``per_doubling`` times as the rounds double."""
-    return round_ > 0 and round_ % max(2 ** int(math.log2(round_)) // per_doubling, 1) == 0
+    """Return whether convergence is tested now: in every round at first, then ``per_doubling`` times as they double."""
+    if round_ <= 0:
+        return False
+    interval = max(2 ** int(math.log2(round_)) // per_doubling, 1)
+    return round_ % interval == 0
 
 
 class Stopping:
-    """Every rank calls these methods together, and gets rank 0's answer."""
+    """Decides from the optimality gap whether a smooth linear model has converged.
+
+    Every rank calls these methods together, and gets rank 0's answer.
+
+    Args:
+        objective: The objective that is being minimised.
+        tolerance: The relative gap at which to stop, in place of the default.
+    """
 
     def __init__(self, objective: LinearObjective, tolerance: float | None = None) -> None:
-        self.objective, self.optimality, self.tolerance = objective, Optimality(objective), tolerance
-        self.is_penalised = any(bool(torch.as_tensor(weight).any()) for weight in (objective.l1, objective.l2))
-        self._may_separate = not self.is_penalised and objective.loss.task != "regression"
+        self.objective = objective
+        self.optimality = Optimality(objective)
+        self.tolerance = tolerance
+        self.is_penalised = _is_nonzero(objective.l1) or _is_nonzero(objective.l2)
+        self._may_separate = not self.is_penalised and objective.loss.diverges_if_separable
 
     def is_done(self, solution: Tensor, round_: int) -> bool:
-        aim = self.tolerance or (_EARLY_AIM if round_ < USUAL_ROUNDS else _AIM)
-        found = self.optimality.assess(self.optimality.mean(solution), aim)
-        is_hopeless = self._fits_every_record(found.loss) & (round_ >= USUAL_ROUNDS)
-        return self.objective.network.all_gather(bool(((found.gap <= aim) | is_hopeless).all()))[0]
-
-    def _fits_every_record(self, loss: Tensor) -> Tensor:
-        """A total loss below ln 2 leaves none on the wrong side."""
-        return (loss * float(self.objective.records.counts.sum()) < math.log(2)) & self._may_separate
+        """Return whether every trial has converged, or never will because its classes are separable."""
+        is_early = round_ < USUAL_ROUNDS
+        aim = self.tolerance or (_EARLY_STOPPING_GAP if is_early else _STOPPING_GAP)
+        assessment = self.optimality.assess(self.optimality.mean(solution), aim)
+        is_finished = assessment.gap <= aim
+        if not is_early:
+            is_finished |= self._separates_completely(assessment.loss)
+        return self.objective.network.all_gather(bool(is_finished.all()))[0]
 
     def verdict(self, solution: Tensor) -> Verdict:
-        mean = self.optimality.mean(solution)
-        found = self.optimality.assess(mean)
-        unbounded = self._separating(mean[0], found.loss[:1])
-        gap, unbounded = self.objective.network.all_gather((float(found.gap.max()), unbounded))[0]
+        """Return the verdict on the agents' final models, (rows, size)."""
+        model = self.optimality.mean(solution)
+        assessment = self.optimality.assess(model)
+        own_findings = (float(assessment.gap.max()), self._separating(model[0], assessment.loss[:1]))
+        gap, unbounded = self.objective.network.all_gather(own_findings)[0]
         converged = gap <= max(CONVERGED, self.tolerance or 0) and not unbounded
-        if converged and torch.as_tensor(self.objective.l1).any():
-            mean = self._with_zeros(mean, found.target)
-        return Verdict(converged, gap, mean, unbounded, float(found.loss[0]))
+        if converged and _is_nonzero(self.objective.l1):
+            model = self._with_exact_zeros(model, assessment.target)
+        return Verdict(converged, gap, model, unbounded, float(assessment.loss[0]))
 
-    def _separating(self, point: Tensor, loss: Tensor) -> list[int]:
+    def _separates_completely(self, mean_loss: Tensor) -> Tensor:
+        """Return for each trial whether its loss proves that no record is on the wrong side.
+
+        A misclassified record alone has a cross-entropy of at least ln 2. A user's loss has no such known bound.
+        """
+        if not self._may_separate or not is_shipped_loss(self.objective.loss):
+            return torch.zeros_like(mean_loss, dtype=torch.bool)
+        return mean_loss * float(self.objective.records.counts.sum()) < math.log(2)
+
+    def _separating(self, point: Tensor, mean_loss: Tensor) -> list[int]:
+        """Return the coordinates that separate the classes, or all of them if the Hessian cannot tell which do."""
         if not self._may_separate:
             return []
-        found = []
         if self.optimality.has_hessian:
-            found = separating(*(self.optimality.hessian(at).cpu().numpy() for at in (point, 0 * point)))
-        return found or list(range(len(point))) * bool(self._fits_every_record(loss))
+            hessian = self.optimality.hessian(point).cpu().numpy()
+            at_zero = self.optimality.hessian(0 * point).cpu().numpy()
+            coordinates = separating(hessian, at_zero)
+            if coordinates:
+                return coordinates
+        return list(range(len(point))) if self._separates_completely(mean_loss) else []
 
-    def _with_zeros(self, mean: Tensor, target: Tensor) -> Tensor:
-        """Zero what the proximal step zeroes. Along a flat direction that can be far, and then take the whole step."""
-        zeroed = mean.where(target != 0, 0.0)
-        return zeroed.where((self.optimality.assess(zeroed).gap <= CONVERGED)[:, None], target)
+    def _with_exact_zeros(self, model: Tensor, target: Tensor) -> Tensor:
+        """Zero what the proximal step to ``target`` zeroes.
+
+        Along a flat direction those zeros can be far away. Setting them alone would then lose the optimum, so the whole
+        step is taken.
+        """
+        zeroed = model.where(target != 0, 0.0)
+        is_still_optimal = self.optimality.assess(zeroed).gap <= CONVERGED
+        return zeroed.where(is_still_optimal[:, None], target)
