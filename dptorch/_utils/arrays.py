@@ -1,4 +1,4 @@
-"""Names for the kinds of array that functions take and return. Importing them does not import torch."""
+"""Type aliases for the arrays that functions take and return. Importing them does not import torch."""
 
 from typing import TypeAlias
 

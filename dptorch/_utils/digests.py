@@ -1,7 +1,7 @@
 """Short hashes that recognise arrays. A digest is as secret as what it was made from."""
 
 import hashlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,21 +11,28 @@ from dptorch._utils.arrays import MatrixLike
 if TYPE_CHECKING:
     from torch import Tensor
 
+DIGEST_LENGTH = 16  # hexadecimal digits of SHA-256; 64 bits are enough to notice a change that is no attack
+
 
 def array_digest(*arrays: MatrixLike) -> str:
-    result = hashlib.sha256()
+    """Return a short hash of the bytes of dense or CSR arrays. The shapes of dense ones do not enter it."""
+    digest = hashlib.sha256()
     for array in arrays:
-        for part in _stored(array) if sp.issparse(array) else (np.asarray(array),):
-            result.update(np.ascontiguousarray(part).data)
-    return result.hexdigest()[:16]
+        for buffer in _buffers(array):
+            digest.update(np.ascontiguousarray(buffer).data)
+    return digest.hexdigest()[:DIGEST_LENGTH]
 
 
-def _stored(matrix: sp.csr_array) -> tuple[np.ndarray, ...]:
-    return matrix.data, matrix.indices, matrix.indptr
+def _buffers(array: Any) -> tuple[np.ndarray, ...]:
+    """Return the dense arrays in which ``array`` is stored."""
+    if sp.issparse(array):
+        return array.data, array.indices, array.indptr
+    return (np.asarray(array),)
 
 
 def tensor_digest(*tensors: "Tensor") -> str:
-    """For torch tensors of any type, on any device."""
+    """Return a short hash of the bytes of torch tensors, of any dtype and on any device."""
     import torch
 
-    return array_digest(*(tensor.detach().cpu().flatten().clone().view(torch.uint8) for tensor in tensors))
+    flat_copies = (tensor.detach().cpu().flatten().clone() for tensor in tensors)
+    return array_digest(*(copy.view(torch.uint8) for copy in flat_copies))

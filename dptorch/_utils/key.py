@@ -1,4 +1,4 @@
-"""The description of one config key."""
+"""Config keys, each with its type, its default and the values that it may take."""
 
 import math
 import operator
@@ -10,7 +10,7 @@ from dptorch.errors import InputError, require_choice
 
 @dataclass(frozen=True)
 class Key:
-    """The description of a config key.
+    """A config key, with its type, its default and the values that it may take.
 
     Args:
         type: float, int, bool or str; ``object`` takes any value.
@@ -42,7 +42,7 @@ class Key:
     tuned: bool = False
 
     def check(self, name: str, value: object) -> None:
-        """Refuse a value outside the choices or the range. A list is checked item by item."""
+        """Raise an error for a value outside the choices or the range. A list is checked item by item."""
         if isinstance(value, list):
             for item in value:
                 self.check(name, item)
@@ -52,12 +52,18 @@ class Key:
             self._check_range(name, value)
 
     def _check_range(self, name: str, value: float) -> None:
+        """Raise an error that states all the bounds, unless ``value`` meets them. A bounded value must be finite."""
         bounds = [
             ("at least", self.least, operator.ge),
             ("above", self.above, operator.gt),
             ("at most", self.most, operator.le),
             ("below", self.below, operator.lt),
         ]
-        rules = {f"{word} {bound}": holds(value, bound) for word, bound, holds in bounds if bound is not None}
-        if rules and not (all(rules.values()) and abs(value) < math.inf):
-            raise InputError(f"{name} cannot be {value}. Give a finite number that is {' and '.join(rules)}.")
+        demands = []
+        is_allowed = abs(value) < math.inf
+        for words, bound, holds in bounds:
+            if bound is not None:
+                demands.append(f"{words} {bound}")
+                is_allowed = is_allowed and holds(value, bound)
+        if demands and not is_allowed:
+            raise InputError(f"{name} cannot be {value}. Give a finite number that is {' and '.join(demands)}.")

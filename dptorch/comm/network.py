@@ -1,6 +1,5 @@
-"""The only way in which an optimizer reaches other agents."""
+"""The network, which is the only way in which an optimizer reaches other agents."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import networkx as nx
@@ -9,10 +8,10 @@ import torch
 from torch import Tensor
 
 from dptorch._utils.arrays import MatrixLike
-from dptorch._utils.digests import array_digest
-from dptorch.comm.all_reduce import Tree
+from dptorch.comm.agreement import require_same, topology_digest
+from dptorch.comm.all_reduce import SpanningTree
 from dptorch.comm.byzantine import Byzantine
-from dptorch.comm.channels.byzantine import AttackedChannel
+from dptorch.comm.channels.byzantine import ByzantineChannel
 from dptorch.comm.channels.channel import Channel
 from dptorch.comm.channels.compressed import CompressedChannel
 from dptorch.comm.channels.coordinator_replies import mean_of_replies, mean_of_updates
@@ -27,22 +26,22 @@ from dptorch.comm.time_varying_graphs import EdgeList, exponential_graph
 from dptorch.comm.topology import Topology
 from dptorch.errors import InputError
 
-_SAMPLED_ROUNDS = 20  # to recognise a pattern by
+_DIGESTED_ROUNDS = 20  # a user's pattern of faults is code, and is recognised by what it does in so many rounds
 
 
 class Network(Host):
-    """All agents in this process. ``DistributedNetwork`` spreads them over several.
+    """A network whose agents are all simulated in this process. ``DistributedNetwork`` spreads them over several.
 
-    A tensor held by agents has ``rows`` rows: row ``agent * trials + trial``, counting
-    from this process's first agent. Trials are independent copies of the graph.
+    A tensor held by agents has ``rows`` rows: row ``agent * trials + trial``, counting from this process's first agent.
+    Trials are independent copies of the graph.
 
     Args:
         topology: A networkx graph, a ``Topology``, or just the number of agents if they talk only to a coordinator.
         trials: How many independent runs share each tensor.
         device: Where the tensors live.
-        faults: Link failures, loss, delay, sleep, leaving and changing graphs.
+        faults: Link failures, loss, delay, sleep, leaving and time-varying graphs.
         compression: How mixed values are compressed.
-        byzantine: The bad agents and their attack.
+        byzantine: The Byzantine agents and their attack.
         force: Run an algorithm even under conditions that it does not survive.
         seed: The public seed of all these. Keep it apart from any seed of the noise.
 
@@ -69,36 +68,52 @@ class Network(Host):
         self._topology = Topology(topology) if isinstance(topology, nx.Graph) else topology
         agents = self._topology.agents if isinstance(self._topology, Topology) else int(self._topology)
         super().__init__(agents, trials, device)
+
         self.conditions = Conditions(agents, trials, faults, compression, byzantine, force, seed)
         if "one_peer" in self.conditions.names:
             self._topology = Topology(exponential_graph(agents))
-        if self.has_graph and not (stays := self.conditions.counted | self.conditions.bad).all():
+        stays = self.conditions.counted | self.conditions.bad
+        if self.has_graph and not stays.all():
             self.topology.require_connected_among(stays)
-        self._everyone = np.arange(self.agents)
-        self._coordinator = np.full(self.agents, COORDINATOR)
-        self._first = np.zeros(self.agents, dtype=np.int64)
+
+        # The fields of messages to and from the coordinator, with one entry for each agent.
+        self._everyone = np.arange(agents)
+        self._coordinator = np.full(agents, COORDINATOR)
+        self._broadcast_index = np.zeros(agents, dtype=np.int64)
+
+    @property
+    def has_graph(self) -> bool:
+        """Whether the agents have neighbours, and not only a coordinator."""
+        return isinstance(self._topology, Topology)
 
     @property
     def topology(self) -> Topology:
+        """The graph and its mixing weights. A network that has no graph raises an ``InputError``."""
         if not isinstance(self._topology, Topology):
             raise InputError("This needs a graph. Give Network a networkx graph, not a number of agents.")
         return self._topology
 
     @property
     def is_perfect(self) -> bool:
+        """Whether every agent is honest and takes part in every round, and every message arrives as it was sent."""
         return not self.conditions.names
 
+    # Gossip between neighbours
+
     def channel(self, matrix: MatrixLike) -> Channel:
-        """Messages along the entries of ``matrix``, under this network's conditions."""
+        """Return a channel for messages along the entries of ``matrix``, under this network's conditions."""
         conditions = self.conditions
         if conditions.compression:
             return CompressedChannel(self, matrix, conditions, conditions.compression)
         if conditions.byzantine:
-            return AttackedChannel(self, matrix, conditions)
-        return FaultyChannel(self, matrix, conditions) if conditions.faults.names else Channel(self, matrix)
+            return ByzantineChannel(self, matrix, conditions)
+        if conditions.faults.names:
+            return FaultyChannel(self, matrix, conditions)
+        return Channel(self, matrix)
 
     @cached_property
     def mixing(self) -> Channel:
+        """The channel of the mixing matrix W."""
         return self.channel(self.topology.weights)
 
     def mix(self, **values: Tensor) -> list[Tensor]:
@@ -106,47 +121,53 @@ class Network(Host):
         return self.mixing.mix(**values)
 
     @cached_property
-    def _guarded(self) -> AttackedChannel:
-        return AttackedChannel(self, self.topology.weights, self.conditions)
+    def _robust_mixing(self) -> ByzantineChannel:
+        return ByzantineChannel(self, self.topology.weights, self.conditions)
 
     def mix_robustly(self, name: str, value: Tensor, origin: Tensor, rule: RobustAggregator | None) -> Tensor:
-        """``mix`` by a robust ``rule``, of a ``value`` that a step from ``origin`` led to. Attacks use that too."""
-        return self._guarded.mix_robustly(name, value, origin, rule)
+        """Do as ``mix``, with the robust aggregation ``rule``, if one is given, in place of the weights.
+
+        ``origin`` is the iterate from which a step led to ``value``. Some attacks use it.
+        """
+        return self._robust_mixing.mix_robustly(name, value, origin, rule)
+
+    # Messages to and from the coordinator, which lives on rank 0
 
     def to_coordinator(self, name: str, value: Tensor) -> Tensor | None:
-        """Send each agent's value. The coordinator's process gets (agents, trials, size); others None."""
+        """Send each agent's value to the coordinator. Return (agents, trials, size) on its rank, and None elsewhere."""
         first, stop = self.local.start, self.local.stop
-        senders, index, own, sent = (
-            self._everyone[first:stop],
-            self._everyone[: stop - first],
-            self.by_agent(value),
-            None,
-        )
+        payload = self.by_agent(value)
+        sent = None
         if self.round and not self.is_perfect:
             sent = self.conditions.attendance(self.round).working[first:stop]
-            own = own.where(torch.as_tensor(sent, device=self.device)[..., None], 0.0)
-        everyone = self.gather(self.run_hooks(name, senders, self._coordinator[first:stop], own, index, sent))
-        self.hear([] if everyone is None or self.ranks == 1 else [everyone[stop:]])
-        return everyone
+            payload = payload.where(torch.as_tensor(sent, device=self.device)[..., None], 0.0)
+        index = self._everyone[: stop - first]
+        payload = self.run_hooks(name, self._everyone[first:stop], self._coordinator[first:stop], payload, index, sent)
+        replies = self.gather(payload)
+        if replies is not None and self.ranks > 1:
+            self.hear([replies[stop:]])
+        return replies
 
     def from_coordinator(self, name: str, value: Tensor | None, like: Tensor) -> Tensor:
-        """Send (agents, trials, size), or (1, trials, size) to all; the result is shaped as ``like``.
+        """Send the coordinator's ``value`` to the agents, and return it in the shape of ``like``.
 
-        On a faulty network it counts as sent to the clients of the next round. Every row gets it, to report on.
+        ``value`` is (agents, trials, size), or (1, trials, size) for a broadcast. It is None on every other rank. On a
+        faulty network it counts as sent to the clients of the next round, though every row gets it, for the reports.
         """
         if value is None:
             received = like.new_empty(len(self.local), self.trials, like.shape[-1])
             self.send_and_receive({}, {0: received})
             self.hear([received])
             return received.view(like.shape)
-        index = self._everyone if len(value) == self.agents else self._first
-        asked = None if self.is_perfect or not self.round else self.conditions.attendance(self.round + 1).asked
-        payload = self.run_hooks(name, self._coordinator, self._everyone, value, index, asked)
+        index = self._everyone if len(value) == self.agents else self._broadcast_index
+        sent = None
+        if self.round and not self.is_perfect:
+            sent = self.conditions.attendance(self.round + 1).asked
+        payload = self.run_hooks(name, self._coordinator, self._everyone, value, index, sent)
         payload = payload.expand(self.agents, -1, -1)
         if self.ranks > 1:
-            pieces = payload.tensor_split(self._bounds[1:-1].tolist())
-            self.send_and_receive(dict(enumerate(pieces[1:], 1)), {})
-            payload = pieces[0]
+            payload, *for_other_ranks = payload.tensor_split(self._bounds[1:-1].tolist())
+            self.send_and_receive(dict(enumerate(for_other_ranks, start=1)), {})
         return payload.reshape(like.shape)
 
     def average(
@@ -158,40 +179,50 @@ class Network(Host):
         origin: Tensor | None = None,
         rule: RobustAggregator | None = None,
     ) -> Tensor:
-        """The mean over the agents that the coordinator hears, sent back to each. ``weights`` have mean 1.
+        """Return, in every row, the coordinator's mean over the agents whose ``value`` reaches it.
 
-        Attacks and a robust ``rule`` act on the moves from ``origin``, which all agents share, if that is given.
+        ``weights`` has one entry for each agent, and mean 1. If ``origin`` is given, which all agents must share, then
+        attacks and the robust aggregation ``rule`` act on the updates ``value − origin``.
         """
-        everyone, mean = self.to_coordinator(name, value), None
-        if everyone is not None and self.is_perfect and rule is None:
-            weighted = everyone if weights is None else everyone * everyone.new_tensor(weights)[:, None, None]
-            mean = weighted.mean(0, keepdim=True)
-        elif everyone is not None and origin is None:
-            mean = mean_of_replies(everyone, self.conditions.attendance(self.round).heard, weights)
-        elif everyone is not None and origin is not None:
-            start, heard = self.by_agent(origin)[:1], self.conditions.attendance(self.round).heard
-            mean = start + mean_of_updates(everyone - start, heard, weights, self.conditions, rule)
+        replies = self.to_coordinator(name, value)
+        mean = None if replies is None else self._aggregate(replies, weights, origin, rule)
         return self.from_coordinator(f"mean_{name}", mean, like=value)
 
-    def replies(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Whether the coordinator hears each row in this round, and the share of all agents that it hears."""
+    def _aggregate(
+        self, replies: Tensor, weights: np.ndarray | None, origin: Tensor | None, rule: RobustAggregator | None
+    ) -> Tensor:
+        """Do the coordinator's part of ``average``, from (agents, trials, size) to (1, trials, size)."""
+        if self.is_perfect and rule is None:
+            if weights is not None:
+                replies = replies * replies.new_tensor(weights)[:, None, None]
+            return replies.mean(0, keepdim=True)
         heard = self.conditions.attendance(self.round).heard
-        return self.as_rows(heard), self.as_rows(np.broadcast_to(heard.mean(0), heard.shape)).to(dtype)
+        if origin is None:
+            return mean_of_replies(replies, heard, weights)
+        start = self.by_agent(origin)[:1]
+        return start + mean_of_updates(replies - start, heard, weights, self.conditions, rule)
+
+    def replies(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return whether each row's reply reaches the coordinator in this round, and the share of all that do."""
+        heard = self.conditions.attendance(self.round).heard
+        fraction = np.broadcast_to(heard.mean(0), heard.shape)
+        return self.as_rows(heard), self.as_rows(fraction).to(dtype)
 
     def as_rows(self, values: np.ndarray) -> Tensor:
-        """(agents, trials) of the whole network, as a (rows, 1) column."""
+        """Turn (agents, trials) of the whole network into a (rows, 1) column."""
         return torch.as_tensor(values[self.local].reshape(-1, 1), device=self.device)
 
-    @property
-    def has_graph(self) -> bool:
-        return isinstance(self._topology, Topology)
+    # All-reduce
 
     @cached_property
-    def _tree(self) -> Tree:
-        return Tree(self, self.topology.adjacency)
+    def _spanning_tree(self) -> SpanningTree:
+        return SpanningTree(self, self.topology.adjacency)
 
     def sum(self, name: str, value: Tensor, by_coordinator: bool = False) -> Tensor:
-        """The exact sum over all agents, in every row: by a spanning tree in 2(n − 1) messages, or by the coordinator.
+        """Return the exact sum over all agents, in every row.
+
+        This all-reduce takes 2(n − 1) messages along a spanning tree. With ``by_coordinator``, or with no graph, it
+        goes through the coordinator.
 
         >>> Network(nx.path_graph(3)).sum("v", torch.tensor([[1.0], [2.0], [4.0]])).T
         tensor([[7., 7., 7.]])
@@ -199,26 +230,29 @@ class Network(Host):
         if self.round and not self.is_perfect:
             raise InputError("An exact sum needs a perfect network, once the rounds have begun.")
         if self.has_graph and not by_coordinator:
-            return self._tree.sum(name, value)
-        everyone = self.to_coordinator(name, value)
-        total = None if everyone is None else everyone.sum(0, keepdim=True)
+            return self._spanning_tree.sum(name, value)
+        replies = self.to_coordinator(name, value)
+        total = None if replies is None else replies.sum(0, keepdim=True)
         return self.from_coordinator(f"sum_{name}", total, like=value)
 
+    # Recognising the same network, on another rank or in a resumed run
+
     def require_agreement(self, **facts: object) -> None:
-        """Refuse, on every rank, unless all ranks have the same graph, trials and named ``facts``."""
+        """Raise an error on every rank, unless all ranks have the same graph, trials and named ``facts``."""
         if self.ranks == 1:
             return
-        require_same(
-            self.all_gather({"agents": self.agents, "trials": self.trials, **facts, "graph": self.graph_digest})
-        )
+        own_facts = {"agents": self.agents, "trials": self.trials, **facts, "graph": self.graph_digest}
+        require_same(self.all_gather(own_facts))
 
     @property
     def graph_digest(self) -> str:
-        """Of the graph and its conditions."""
-        return self._digest_of_the_graph + ("" if self.is_perfect else f" {self.schedule_digest(_SAMPLED_ROUNDS)}")
+        """A short hash of the graph and its conditions."""
+        if self.is_perfect:
+            return self._topology_digest
+        return f"{self._topology_digest} {self.schedule_digest(_DIGESTED_ROUNDS)}"
 
     def schedule_digest(self, rounds: int) -> str:
-        """Of the conditions, and of what they bring in so many rounds."""
+        """Return a short hash of the conditions, and of the faults that they bring in the first ``rounds``."""
         edges = None
         if self.has_graph:
             recipients, senders = self.topology.adjacency.nonzero()
@@ -226,22 +260,5 @@ class Network(Host):
         return self.conditions.digest(edges, rounds)
 
     @cached_property
-    def _digest_of_the_graph(self) -> str:
-        if not isinstance(self._topology, Topology):
-            return "none"
-        links = self._topology.adjacency if self._topology.directed else self._topology.weights
-        return array_digest(*(part.astype(np.float64) for part in (*links.nonzero(), links.data)))
-
-
-def require_same(facts_by_rank: Sequence[Mapping[str, object]]) -> None:
-    first = facts_by_rank[0]
-    for rank, facts in enumerate(facts_by_rank):
-        differences = [
-            f"{name} is {first.get(name)} on rank 0 and {facts.get(name)} on rank {rank}"
-            for name in {**first, **facts}
-            if first.get(name) != facts.get(name)
-        ]
-        if differences:
-            raise InputError(
-                f"The ranks disagree: {'; '.join(differences[:4])}. Launch every rank with the same settings."
-            )
+    def _topology_digest(self) -> str:
+        return topology_digest(self.topology) if self.has_graph else "none"

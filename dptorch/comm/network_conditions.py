@@ -1,21 +1,28 @@
-"""A network's conditions, and who takes part in each round under them."""
+"""The conditions of a network: its faults, compression, Byzantine agents and client sampling, taken together."""
 
 import hashlib
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
+from dptorch._utils.digests import DIGEST_LENGTH
 from dptorch.comm.byzantine import Byzantine
 from dptorch.comm.compression import Compressor
-from dptorch.comm.faults import AgentPattern, Faults, strikes
-from dptorch.comm.hooks import COORDINATOR
-from dptorch.comm.public_randomness import public_uniform
+from dptorch.comm.fault_schedule import FaultSchedule
+from dptorch.comm.faults import AgentPattern, Faults
 from dptorch.comm.time_varying_graphs import EdgeList
 from dptorch.errors import InputError
 
+# The conditions that go with no other, and why.
+_EXCLUSIVE = {
+    "compression": "a sender's and a recipient's public copies would part",
+    "byzantine": "the attacks and the robust rules assume a fixed graph whose messages all arrive as sent",
+}
+
 
 class ConditionOptions(TypedDict, total=False):
+    """The keyword arguments of ``Network`` that set its conditions."""
+
     faults: Faults | None
     compression: Compressor | None
     byzantine: Byzantine | None
@@ -23,24 +30,16 @@ class ConditionOptions(TypedDict, total=False):
     seed: int
 
 
-class Links(NamedTuple):
-    """Each is (edges, trials). ``weights`` are a changing graph's own."""
+class Conditions(FaultSchedule):
+    """All that makes a network imperfect, with the schedule that follows from it. Every rank knows all but ``memory``.
 
-    up: np.ndarray
-    delivered: np.ndarray
-    weights: np.ndarray | None
-
-
-class Attendance(NamedTuple):
-    """Each is (agents, trials): whom the coordinator sends to, who gets that and replies, and whose reply arrives."""
-
-    asked: np.ndarray
-    working: np.ndarray
-    heard: np.ndarray
-
-
-class Conditions:
-    """Every rank knows all of it. ``memory`` holds what is on its way, or was last heard, on this rank."""
+    Attributes:
+        names: The conditions that hold, as in ``Traits.survives``. A perfect network has none.
+        bad: Whether each agent is Byzantine.
+        by_coordinator: Whether the optimizer's agents talk to a coordinator, and not to their neighbours.
+        memory: The state of this rank's channels, by stream: delayed messages, the last values received, running sums
+            and public copies. The optimizer saves it with its own state.
+    """
 
     def __init__(
         self,
@@ -52,172 +51,127 @@ class Conditions:
         force: bool = False,
         seed: int = 0,
     ) -> None:
-        self.agents, self.trials, self.force, self.seed = agents, trials, force, seed
-        self.faults, self.compression = faults or Faults(), compression
-        self.byzantine = byzantine if byzantine and len(byzantine.agents) else None
-        self.clients: int | AgentPattern | None = None
-        self.trials_differ = True
-        self.memory: dict[str, Any] = {}
-        self._attendances: dict[int, Attendance] = {}
+        faults = faults or Faults()
+        byzantine_agents = list(byzantine.agents) if byzantine else []
+        _require_known_agents(agents, faults, byzantine_agents)
+        super().__init__(agents, trials, faults, seed)
+        self.compression = compression
+        self.byzantine = byzantine if byzantine_agents else None
+        self.force = force
+        self.bad = np.isin(self._everyone, byzantine_agents)
         self.by_coordinator = False
-        self._everyone, self._uses = np.arange(agents), dict[str, int]()
-        self.bad = np.isin(self._everyone, list(self.byzantine.agents) if self.byzantine else [])
-        self.names = self.faults.names | {name for name in ("compression", "byzantine") if getattr(self, name)}
-        self._check()
-        self._first, self._last = np.zeros(agents), np.full(agents, np.inf)
-        self._first[list(self.faults.join)] = list(self.faults.join.values())
-        self._last[list(self.faults.leave)] = list(self.faults.leave.values())
+        self.memory: dict[str, Any] = {}
+        self._sends_this_round: dict[str, int] = {}
+        self.names = faults.names
+        if self.compression:
+            self.names.add("compression")
+        if self.byzantine:
+            self.names.add("byzantine")
+        self._require_compatible()
 
-    def _check(self) -> None:
-        faults, names = self.faults, self.names
-        for agent in (*faults.leave, *faults.join, *(self.byzantine.agents if self.byzantine else ())):
-            if agent not in range(self.agents):
-                raise InputError(f"There is no agent {agent}. They are numbered from 0 to {self.agents - 1}.")
-        if not callable(faults.sleep) and np.size(faults.sleep) not in (1, self.agents):
-            raise InputError(f"Give one chance of sleep, or one for each of the {self.agents} agents.")
+    def _require_compatible(self) -> None:
+        """Raise an error unless the conditions can hold together."""
         if not self.counted.any():
-            raise InputError("Every agent is bad or leaves, so no one is left to report on.")
-        reasons = {
-            "compression": "a sender's and a recipient's public copies would part",
-            "byzantine": "the attacks and the robust rules assume a fixed graph whose messages all arrive as sent",
-        }
-        for name, reason in reasons.items():
-            if name in names and (others := sorted(names - {name})):
+            raise InputError("Every agent is Byzantine or leaves, so no one is left to report on.")
+        for name, reason in _EXCLUSIVE.items():
+            others = sorted(self.names - {name})
+            if name in self.names and others:
                 raise InputError(f"{name} does not go with {others[0]}: {reason}. Leave one of them out.")
-        if "one_peer" in names and names & {"links", "sleep", "leaving"} and not self.force:
+        if "one_peer" in self.names and self.names & {"links", "sleep", "leaving"} and not self.force:
             raise InputError(
                 "On a one-peer graph, a link that is down or an absent agent moves the network's mean. Use "
                 "topology.schedule=matching, or set force=true to watch it fail."
             )
 
     def serve(self, by_coordinator: bool, clients: int | AgentPattern | None) -> None:
-        """An optimizer says how its agents talk."""
-        self.by_coordinator, self._attendances = by_coordinator, {}
+        """Take from an optimizer whether it uses a coordinator, and which ``clients`` that samples."""
+        self.by_coordinator = by_coordinator
+        self._attendances = {}
         if not (clients is None or callable(clients) or clients in range(1, self.agents + 1)):
             raise InputError(f"clients must be a whole number from 1 to the {self.agents} agents, not {clients}.")
         self.clients = None if clients == self.agents else clients
-        self.names = self.names - {"clients"} | ({"clients"} if self.clients else set())
+        self.names = self.names - {"clients"}
+        if self.clients:
+            self.names.add("clients")
 
     @property
     def counted(self) -> np.ndarray:
-        """True for each agent that is honest and stays."""
-        return ~(self.bad | np.isin(self._everyone, list(self.faults.leave)))
+        """Whether each agent counts in the metrics and the model, as it does if it is honest and never leaves."""
+        leaves = np.isin(self._everyone, list(self.faults.leave))
+        return ~(self.bad | leaves)
 
     @property
     def has_patterns(self) -> bool:
-        return any(map(callable, (self.clients, *vars(self.faults).values())))
+        """Whether a user's function decides any fault, or picks the clients."""
+        return any(callable(setting) for setting in (self.clients, *vars(self.faults).values()))
 
     def begin(self, round_: int) -> None:
-        self._uses = {}
+        """Start a round. The first one also forgets what the channels hold from before."""
+        self._sends_this_round = {}
         if round_ == 1:
             self.memory = {}
 
     def stream_name(self, name: str) -> str:
-        """A name that is sent several times in a round is that many streams."""
-        self._uses[name] = self._uses.get(name, 0) + 1
-        return f"{name} {self._uses[name]}"
+        """Return the key in ``memory`` of the next message called ``name``.
 
-    def uniform(self, purpose: str, round_: int, count: int, *shape: int) -> np.ndarray:
-        """(count, trials, *shape). Trial 0's do not depend on the number of trials."""
-        draws = public_uniform(self.seed, purpose, round_, self.trials if self.trials_differ else 1, count, *shape)
-        return self._for_all_trials(draws.swapaxes(0, 1))
-
-    def _for_all_trials(self, values: np.ndarray) -> np.ndarray:
-        return values if values.shape[1] == self.trials else values.repeat(self.trials, axis=1)
-
-    def _struck(self, name: str, round_: int, *ends: np.ndarray) -> np.ndarray:
-        fault, count = getattr(self.faults, name), len(ends[0])
-        if callable(fault):
-            return self._pattern(name, fault, round_, *ends)
-        if not strikes(fault):
-            return np.zeros((count, self.trials), dtype=bool)
-        return self.uniform(name, round_, count) < (fault if isinstance(fault, float) else np.reshape(fault, (-1, 1)))
-
-    def _pattern(self, name: str, pattern: Callable[..., Any], round_: int, *ends: np.ndarray) -> np.ndarray:
-        found, count = np.asarray(pattern(round_, *ends), dtype=bool), len(ends[0])
-        if found.shape not in ((), (count,), (count, self.trials)):
-            raise InputError(f"The pattern for {name} must return {count} truth values, not shape {found.shape}.")
-        return self._for_all_trials(found if found.ndim == 2 else np.broadcast_to(found, count)[:, None])
-
-    def awake(self, round_: int) -> np.ndarray | None:
-        """(agents, trials), or None if no agent ever sleeps."""
-        if not self.names & {"sleep", "leaving"}:
-            return None
-        return (
-            ~self._struck("sleep", round_, self._everyone) & ((self._first < round_) & (round_ <= self._last))[:, None]
-        )
+        A name that is sent several times in a round is that many streams, each with a state of its own.
+        """
+        count = self._sends_this_round.get(name, 0) + 1
+        self._sends_this_round[name] = count
+        return f"{name} {count}"
 
     def working(self, round_: int) -> np.ndarray | None:
-        """Who takes gradients, (agents, trials), or None if all do."""
-        return self.attendance(round_).working if self.by_coordinator and self.names else self.awake(round_)
+        """Return which agents take gradients in a round, as (agents, trials), or None if all do."""
+        if self.by_coordinator and self.names:
+            return self.attendance(round_).working
+        return self.awake(round_)
 
     def moving(self, round_: int) -> np.ndarray | None:
-        """Whose state may change. Every row holds a coordinator's model, which stays if there is no reply."""
+        """Return whose state may change in a round, as (agents, trials), or None if everyone's may.
+
+        With a coordinator, every row holds the coordinator's model, which stays as it is if no reply arrives.
+        """
         if not self.by_coordinator:
             return self.awake(round_)
         heard = self.attendance(round_).heard
         return np.broadcast_to(heard.any(0), heard.shape)
 
-    def someone_left(self, round_: int) -> bool:
-        return round_ - 1 in self.faults.leave.values()
-
-    def links(self, round_: int, edges: EdgeList) -> Links:
-        used = self._scheduled(round_, edges)
-        up = np.ones((len(edges.senders), self.trials), dtype=bool) if used is None else used
-        if "links" in self.names:
-            up = up & ~self._struck("links", round_, *edges.links)[edges.link_of]
-        if (awake := self.awake(round_)) is not None:
-            up = up & awake[edges.senders] & awake[edges.recipients]
-        delivered = up & ~self._struck("loss", round_, edges.senders, edges.recipients) if "loss" in self.names else up
-        return Links(up, delivered, None if used is None else edges.metropolis(used))
-
-    def _scheduled(self, round_: int, edges: EdgeList) -> np.ndarray | None:
-        schedule = self.faults.schedule
-        if not isinstance(schedule, str):
-            listed = schedule(round_) if callable(schedule) else schedule[(round_ - 1) % len(schedule)]
-            return self._for_all_trials(edges.among(listed)[:, None])
-        if schedule == "matching":
-            return edges.matching(self.uniform("matching", round_, len(edges.links[0])))
-        return self._for_all_trials(edges.one_peer(round_)[:, None]) if schedule == "one_peer" else None
-
-    def attendance(self, round_: int) -> Attendance:
-        if round_ not in self._attendances:
-            kept = {k: known for k, known in self._attendances.items() if k == round_ - 1}
-            self._attendances = kept | {round_: self._attendance(round_)}
-        return self._attendances[round_]
-
-    def _attendance(self, round_: int) -> Attendance:
-        everyone, server = self._everyone, np.full(self.agents, COORDINATOR)
-        if callable(self.clients):
-            asked = self._pattern("clients", self.clients, round_, everyone)
-        else:
-            asked = self.uniform("clients", round_, self.agents).argsort(0, kind="stable").argsort(0) < (
-                self.clients or self.agents
-            )
-        asked = asked & ~self._struck("links", round_, server, everyone)
-        if (awake := self.awake(round_)) is not None:
-            asked = asked & awake
-        lost = self._struck("loss", round_, np.concatenate([server, everyone]), np.concatenate([everyone, server]))
-        working = asked & ~lost[: self.agents]
-        return Attendance(asked, working, working & ~lost[self.agents :])
-
     def digest(self, edges: EdgeList | None, rounds: int) -> str:
-        """Of the settings, and of what the first rounds bring, since a pattern is code."""
-        parts = [part for part in (self.faults, self.byzantine, self.compression) if part is not None]
-        settings = [(type(part).__name__, [v for v in vars(part).values() if not callable(v)]) for part in parts]
-        found = hashlib.sha256(repr([self.seed, sorted(self.names), _plain([self.clients, settings])]).encode())
+        """Return a short hash of the settings and, since a pattern is code, of the schedule of the first ``rounds``."""
+        settings = []
+        for part in (self.faults, self.byzantine, self.compression):
+            if part is not None:
+                values = [value for value in vars(part).values() if not callable(value)]
+                settings.append((type(part).__name__, values))
+        description = [self.seed, sorted(self.names), _canonical([self.clients, settings])]
+        digest = hashlib.sha256(repr(description).encode())
         for round_ in range(1, rounds + 1):
-            masks = (*self.attendance(round_), *(self.links(round_, edges)[:2] if edges else ()))
-            found.update(b"".join(np.packbits(mask).tobytes() for mask in masks))
-        return found.hexdigest()[:16]
+            masks = list(self.attendance(round_))
+            if edges is not None:
+                links = self.links(round_, edges)
+                masks += [links.up, links.delivered]
+            for mask in masks:
+                digest.update(np.packbits(mask).tobytes())
+        return digest.hexdigest()[:DIGEST_LENGTH]
 
 
-def _plain(value: Any) -> Any:
-    """Without what would differ between processes, such as an object's address."""
+def _require_known_agents(agents: int, faults: Faults, byzantine_agents: list[int]) -> None:
+    """Raise an error unless the settings that speak of single agents fit a network of so many."""
+    for agent in (*faults.leave, *faults.join, *byzantine_agents):
+        if agent not in range(agents):
+            raise InputError(f"There is no agent {agent}. They are numbered from 0 to {agents - 1}.")
+    if not callable(faults.sleep) and np.size(faults.sleep) not in (1, agents):
+        raise InputError(f"Give one chance of sleep, or one for each of the {agents} agents.")
+
+
+def _canonical(value: Any) -> Any:
+    """Return ``value`` as lists, floats and text, without what would differ between processes, such as an address."""
     if isinstance(value, dict):
-        return sorted(map(_plain, value.items()))
+        return sorted(map(_canonical, value.items()))
     if isinstance(value, list | tuple | range | np.ndarray):
-        return list(map(_plain, value))
+        return list(map(_canonical, value))
     if isinstance(value, int | float | np.number):
         return float(value)
-    return value if isinstance(value, str) else type(value).__name__
+    if isinstance(value, str):
+        return value
+    return type(value).__name__

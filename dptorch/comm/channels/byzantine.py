@@ -1,4 +1,4 @@
-"""A channel with bad agents on it, or with a robust rule in place of its weights."""
+"""The channel with Byzantine agents on it, or with robust aggregation in place of its weights."""
 
 import numpy as np
 import torch
@@ -12,38 +12,57 @@ from dptorch.comm.robust_aggregation import RobustAggregator
 from dptorch.errors import InputError
 
 
-class AttackedChannel(Channel):
-    """A bad agent's message is forged where it arrives, since all that it may know of is there. Hooks see the honest
-    value that it replaces. A bad agent's own row does not mix."""
+class ByzantineChannel(Channel):
+    """A channel that lays out each recipient's neighbourhood in full, so that attacks and robust rules can act on it.
+
+    A neighbourhood is a row of slots: the recipient itself, then its neighbours, and then itself again as padding up to
+    the largest degree. A Byzantine agent's message is forged where it arrives, since all that the attack may know of is
+    there. So hooks see the honest value that it replaces. A Byzantine agent's own row does not mix.
+    """
 
     def __init__(self, network: Host, matrix: MatrixLike, conditions: Conditions) -> None:
         super().__init__(network, matrix)
-        self.byzantine, local = conditions.byzantine, np.array(network.local)
-        order = self.incoming[np.argsort(self.recipients[self.incoming], kind="stable")]
-        rows = self.recipients[order] - network.local.start
-        places = 1 + np.arange(len(rows)) - np.searchsorted(rows, rows)
-        # For each recipient: itself, then its neighbours, and then itself again as padding.
-        members = np.repeat(local[:, None], 1 + np.bincount(self.recipients, minlength=1).max(), axis=1)
-        members[rows, places], weights = self.senders[order], np.zeros(members.shape)
-        weights[rows, places] = self.on_edges(self.matrix, order, torch.float64).flatten().cpu().numpy()
-        present = (weights != 0) | (np.arange(members.shape[1]) == 0)
-        self._members = self._tensor(np.searchsorted(self.heard_agents, members))
-        by_place = weights, present, present & conditions.bad[members]
-        self._weights, self._present, self._bad = (self._tensor(values)[..., None, None] for values in by_place)
+        self.byzantine = conditions.byzantine
+        edges = self.incoming[np.argsort(self.recipients[self.incoming], kind="stable")]
+        rows = self.recipients[edges] - network.local.start
+        slots = 1 + np.arange(len(rows)) - np.searchsorted(rows, rows)
+        slot_count = 1 + np.bincount(self.recipients, minlength=1).max()
+
+        agent_in_slot = np.repeat(np.array(network.local)[:, None], slot_count, axis=1)
+        agent_in_slot[rows, slots] = self.senders[edges]
+        weights = np.zeros(agent_in_slot.shape)
+        weights[rows, slots] = self.on_edges(self.matrix, edges, torch.float64).flatten().cpu().numpy()
+        is_present = weights != 0
+        is_present[:, 0] = True
+        is_byzantine = is_present & conditions.bad[agent_in_slot]
+
+        self._heard_row_of_slot = self._tensor(np.searchsorted(self.heard_agents, agent_in_slot))
+        # Each of these is (local agents, slots, 1, 1).
+        self._weights = self._tensor(weights)[..., None, None]
+        self._is_present = self._tensor(is_present)[..., None, None]
+        self._is_byzantine = self._tensor(is_byzantine)[..., None, None]
 
     def mix(self, **values: Tensor) -> list[Tensor]:
         return [self.mix_robustly(name, value, value, None) for name, value in values.items()]
 
     def mix_robustly(self, name: str, value: Tensor, origin: Tensor, rule: RobustAggregator | None) -> Tensor:
-        """``origin`` is the iterate before the step that led to ``value``."""
-        network, own = self.network, self.network.by_agent(value)
-        sent = network.run_hooks(name, *self._outgoing_ends, own, self._index_by_agent)
-        heard = self._route([sent], self._agents_to, self._agents_from)[0][self._members]
+        """Move each agent's ``value`` by the mean of its neighbours' offsets from it: a robust one, or a weighted one.
+
+        ``origin`` is the iterate before the step that led to ``value``.
+        """
+        network = self.network
+        own = network.by_agent(value)
+        payload = network.run_hooks(name, *self._outgoing_ends, own, self._index_by_agent)
+        (heard,) = self._route([payload], self._agents_to, self._agents_from)
+        neighbourhoods = heard[self._heard_row_of_slot]
+        centres = payload[:, None]
         if self.byzantine:
-            honest = self._present & ~self._bad
-            heard = self.byzantine.forge(heard, honest, self._bad, sent[:, None], network.by_agent(origin)[:, None])
-        offsets = (heard - sent[:, None]).where(self._present & ~self._bad[:, :1], 0.0)
-        pull = rule.mean(offsets, self._present) if rule else (self._weights.to(own) * offsets).sum(1)
+            is_honest = self._is_present & ~self._is_byzantine
+            origins = network.by_agent(origin)[:, None]
+            neighbourhoods = self.byzantine.forge(neighbourhoods, is_honest, self._is_byzantine, centres, origins)
+        is_recipient_honest = ~self._is_byzantine[:, :1]
+        offsets = (neighbourhoods - centres).where(self._is_present & is_recipient_honest, 0.0)
+        pull = rule.mean(offsets, self._is_present) if rule else (self._weights.to(own) * offsets).sum(1)
         return (self.row_sums(own.dtype) * own + pull).view(network.rows, -1)
 
     def _exchange(self, values: dict[str, Tensor]) -> tuple[list[Tensor], list[Tensor]]:

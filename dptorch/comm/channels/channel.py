@@ -57,8 +57,8 @@ class Channel:
         self.heard_agents = np.union1d(self.senders[self.incoming], np.arange(first, stop))
         self._operator = SparseMatrix(self.matrix[first:stop][:, self.heard_agents])
         self._plan_routes()
-        overrides_run_hooks = type(network).run_hooks is not Host.run_hooks
-        self._may_mix_directly = network.ranks == 1 and network.trials == 1 and not overrides_run_hooks
+        self._overrides_run_hooks = type(network).run_hooks is not Host.run_hooks
+        self._may_mix_directly = network.ranks == 1 and network.trials == 1 and not self._overrides_run_hooks
 
     def _plan_routes(self) -> None:
         """Find the rows that go to each rank, and count those that come from it, for values by edge and by agent."""

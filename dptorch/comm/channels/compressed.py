@@ -1,4 +1,4 @@
-"""A channel that sends compressed changes to a public copy of each stream."""
+"""The channel that sends compressed changes to a public copy of each stream."""
 
 from functools import cache
 
@@ -15,46 +15,71 @@ from dptorch.errors import InputError
 
 
 class CompressedChannel(Channel):
-    """In ``dgd`` this is CHOCO-SGD (Koloskova and others), and in ``diging`` BEER (Zhao and others).
+    """A channel that mixes values V through their public copies H, with a compressor Q:
 
-    A rank holds its neighbours' copies themselves. A running total of their mix would drift in float32.
+        H_i ← H_i + Q(V_i − H_i)
+        V_i ← V_i + γ Σ_j w_ij (H_j − H_i)
+
+    In ``dgd`` this gives CHOCO-SGD (Koloskova, Stich and Jaggi, 2019, https://arxiv.org/abs/1902.00340), and in
+    ``diging`` BEER (Zhao and others, "BEER: Fast O(1/T) Rate for Decentralized Nonconvex Optimization with
+    Communication Compression", 2022).
+
+    A rank holds its neighbours' copies themselves, since a running total of their mix would drift in float32.
     """
 
     def __init__(self, network: Host, matrix: MatrixLike, conditions: Conditions, compressor: Compressor) -> None:
         super().__init__(network, matrix)
-        self.conditions, self.compressor = conditions, compressor
+        self.conditions = conditions
+        self.compressor = compressor
         first = int(np.searchsorted(self.heard_agents, network.local.start))
-        self._own = slice(first, first + len(network.local))
+        self._local_rows = slice(first, first + len(network.local))  # among the ``heard_agents``
 
     def mix(self, **values: Tensor) -> list[Tensor]:
-        return [self._mix(name, self.network.by_agent(value)) for name, value in values.items()]
+        return [self._mix_one(name, self.network.by_agent(value)) for name, value in values.items()]
 
-    def _mix(self, name: str, own: Tensor) -> Tensor:
-        network, memory, stream = self.network, self.conditions.memory, self.conditions.stream_name(name)
+    def _mix_one(self, name: str, own: Tensor) -> Tensor:
+        """Update the public copies of one stream, and mix ``own`` by them."""
+        stream = self.conditions.stream_name(name)
+        copies = self._update_copies(name, stream, own)
+        gamma = self.compressor.gamma or self.compressor.default_gamma(own.shape[2])
+        row_sums = self.row_sums(own.dtype)
+        mixed_copies = (self._operator @ copies.flatten(1)).view(own.shape)
+        pull = mixed_copies - row_sums * copies[self._local_rows]
+        return torch.add(row_sums * own, pull, alpha=gamma).view(self.network.rows, -1)
+
+    def _update_copies(self, name: str, stream: str, own: Tensor) -> Tensor:
+        """Exchange the compressed changes, and return the new public copies of all the ``heard_agents``."""
+        network = self.network
+        memory = self.conditions.memory
         copies = memory[stream] if stream in memory else own.new_zeros(len(self.heard_agents), *own.shape[1:])
-        draws = cache(lambda: self.conditions.uniform(stream, network.round, network.agents, own.shape[2]))
+
+        # The draws are made only if the compressor asks for them, and then only once.
+        all_draws = cache(lambda: self.conditions.uniform(stream, network.round, network.agents, own.shape[2]))
 
         def draws_of(agents: np.ndarray) -> Draws:
-            return lambda: torch.as_tensor(draws()[agents], device=own.device).flatten(0, 1)
+            return lambda: torch.as_tensor(all_draws()[agents], device=own.device).flatten(0, 1)
 
-        encoded = self._encoded(name, own - copies[self._own], draws_of(self.heard_agents[self._own]))
-        (heard,) = self._route([encoded], self._agents_to, self._agents_from)
-        copies = memory[stream] = copies + self._decoded(heard, copies, draws_of(self.heard_agents))
-        gamma, totals = self.compressor.gamma or self.compressor.default_gamma(own.shape[2]), self.row_sums(own.dtype)
-        pull = (self._operator @ copies.flatten(1)).view(own.shape) - totals * copies[self._own]
-        return torch.add(totals * own, pull, alpha=gamma).view(network.rows, -1)
+        change = own - copies[self._local_rows]
+        encoded = self._encode_and_run_hooks(name, change, draws_of(self.heard_agents[self._local_rows]))
+        (arrived,) = self._route([encoded], self._agents_to, self._agents_from)
+        memory[stream] = copies + self._decode(arrived, copies, draws_of(self.heard_agents))
+        return memory[stream]
 
-    def _encoded(self, name: str, change: Tensor, draws: Draws) -> Tensor:
-        """Hooks see what the bytes stand for, and what they return is encoded in its turn."""
+    def _encode_and_run_hooks(self, name: str, change: Tensor, draws: Draws) -> Tensor:
+        """Return the bytes to send. Hooks see what those stand for, and what they return is encoded in its turn."""
         encoded = self.compressor.encode(change.flatten(0, 1), draws).unflatten(0, change.shape[:2])
-        if not self.network.hooks:
+        if not self.network.hooks and not self._overrides_run_hooks:
             return encoded
-        meant, size = self._decoded(encoded, change, draws), encoded[0, 0].nbytes
-        said = self.network.run_hooks(name, *self._outgoing_ends, meant, self._index_by_agent, size=size)
-        return encoded if said is meant else self.compressor.encode(said.flatten(0, 1), draws).view_as(encoded)
+        decoded = self._decode(encoded, change, draws)
+        size = encoded[0, 0].nbytes
+        payload = self.network.run_hooks(name, *self._outgoing_ends, decoded, self._index_by_agent, size=size)
+        if payload is decoded:
+            return encoded
+        return self.compressor.encode(payload.flatten(0, 1), draws).view_as(encoded)
 
-    def _decoded(self, encoded: Tensor, like: Tensor, draws: Draws) -> Tensor:
-        return self.compressor.decode(encoded.flatten(0, 1), like.flatten(0, 1), draws).to(like).view_as(like)
+    def _decode(self, encoded: Tensor, like: Tensor, draws: Draws) -> Tensor:
+        decoded = self.compressor.decode(encoded.flatten(0, 1), like.flatten(0, 1), draws)
+        return decoded.to(like).view_as(like)
 
     def _exchange(self, values: dict[str, Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         raise InputError("Compression applies to mixing, and this algorithm sends each neighbour a value of its own.")

@@ -1,28 +1,29 @@
-"""The ranks of a launch, connected."""
+"""The transport over torch.distributed: gloo between the ranks of a torchrun launch, or NCCL between their GPUs."""
 
-import json
 import os
-from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import torch
 import torch.distributed as dist
 
-from dptorch.comm.host import Json
 from dptorch.comm.transports.certificates import sites_with_keys
-from dptorch.comm.transports.process_group import join
-from dptorch.comm.transports.tls import FLIGHTS, Session, sessions_for
-from dptorch.comm.transports.transfers import SET_UP_PATIENCE, Transfers
-from dptorch.comm.transports.waiting import moment, watch
-from dptorch.errors import InputError, PeerLost, PeerRefused, listed
+from dptorch.comm.transports.process_group import join_process_group
+from dptorch.comm.transports.transport import SET_UP_PATIENCE, ByPeer, Transport
+from dptorch.comm.transports.waiting import describe_round, wait_reporter
+from dptorch.errors import InputError, PeerLost
 
 
-class Peers(Transfers):
-    """Joins the default process group from torchrun's environment, unless it exists already.
+class Peers(Transport):
+    """The transport over torch.distributed. It joins torchrun's process group, unless a default group exists already.
 
-    ``tls`` is a folder with this rank's key and every rank's certificate. ``site`` is the rank of this host's first
-    process; without it that follows from the keys in ``tls``, or else from torchrun.
+    Args:
+        timeout: The seconds that a rank waits for another in a round.
+        device: If this is a GPU, the process takes one of its host's.
+        tls: A folder with this rank's key and every rank's certificate.
+        site: The rank of this host's first process. Without it, that follows from the keys in ``tls``, or else from
+            torchrun.
     """
 
     def __init__(
@@ -33,110 +34,102 @@ class Peers(Transfers):
         tls: str | Path | None = None,
         site: int | None = None,
     ) -> None:
-        folder = None if tls is None else Path(tls).expanduser()
-        wanted = _wanted_rank(folder, site)
-        watch().quiet_seconds = min(watch().quiet_seconds, timeout / 2)
+        tls_folder = None if tls is None else Path(tls).expanduser()
+        wanted_rank = _wanted_rank(tls_folder, site)
+        wait_reporter().report_before(timeout)
         if not dist.is_initialized():
-            join(wanted, timeout * SET_UP_PATIENCE)
+            join_process_group(wanted_rank, timeout * SET_UP_PATIENCE)
         if "cpu" not in dist.get_backend_config():
             raise InputError(
                 "This process group has no backend for CPU tensors, which dptorch's own checks use. Start it with "
                 'init_process_group("cpu:gloo,cuda:nccl").'
             )
-        super().__init__(timeout)
-        if site is not None and wanted != self.rank:
+        super().__init__(dist.get_rank(), dist.get_world_size(), timeout)
+        self._nccl_group: dist.ProcessGroup | None = None
+        if site is not None and wanted_rank != self.rank:
             raise InputError(f"site={site} comes too late: this process has joined its group as rank {self.rank}.")
-        self._secure(folder)
-        if torch.device(device).type != "cpu":
-            select_gpu(torch.device(device))
+        self.start_tls(tls_folder)
+        select_gpu(torch.device(device))
 
-    def _secure(self, folder: Path | None) -> None:
-        """What is said in the clear here can end a run, and cannot take its encryption away."""
-        sessions, fault = {}, None
+    def transfer(self, outgoing: ByPeer, incoming: ByPeer, round_: int) -> None:
+        pending = []
         try:
-            sessions = {} if folder is None else sessions_for(folder, self.rank, self.ranks)
-        except InputError as error:
-            fault = error
-        states = self.all_gather("fault" if fault else "plain" if folder is None else "tls")
-        if fault:
-            raise PeerRefused(str(fault)) from fault
-        if "fault" in states:
-            raise PeerRefused(f"Rank {states.index('fault')} lacks a valid key or certificate; see its own output.")
-        if "plain" in states and "tls" in states:
-            raise PeerRefused(
-                f"Rank {states.index('tls')} has tls, and rank {states.index('plain')} has not. Give it to every site."
-            )
-        if sessions:
-            self._shake_hands(sessions)
+            for peer, values in incoming.items():
+                pending.append((dist.irecv(values, peer), peer))
+            for peer, values in outgoing.items():
+                pending.append((dist.isend(values.contiguous(), peer), peer))
+        except RuntimeError as error:
+            raise self._peer_lost(peer, round_, error) from error
+        for work, peer in pending:
+            self._wait(work, peer, round_)
 
-    def _shake_hands(self, sessions: dict[int, Session]) -> None:
-        heard = dict.fromkeys(sessions, b"")
-        for _ in range(FLIGHTS):
-            heard = self.swap_bytes({peer: sessions[peer].shake(heard[peer]) for peer in sessions}, list(sessions))
-        failed = [peer for peer, session in sessions.items() if not session.is_open]
-        reports = self.all_gather([failed, [peer for peer in failed if sessions[peer].distrusts_peer]])
-        for rank, (_, distrusted) in enumerate(reports):
-            if distrusted:
-                raise PeerRefused(
-                    f"The certificate of rank {distrusted[0]} is not the site_{distrusted[0]}.crt that rank {rank} "
-                    "holds. Have the two sites compare its fingerprint."
-                )
-        for rank, peers in [(self.rank, failed), *enumerate(report[0] for report in reports)]:
-            if peers:
-                raise PeerLost(f"The TLS handshake of rank {rank} with rank {listed(peers)} failed. Check their link.")
-        self.sessions = sessions
+    def use_device(self, device: torch.device) -> None:
+        """Select this process's GPU, and let NCCL carry its tensors if every rank has one.
 
-    def link_gpus(self, device: torch.device) -> None:
-        """Every rank calls this. NCCL serves only if all have a GPU, and it would go around TLS."""
+        NCCL is not used with TLS, because it would go around it.
+        """
         select_gpu(device)
-        if all(self.all_gather(device.type == "cuda" and dist.is_nccl_available())) and not (
-            self.sessions or self.gpus
-        ):
-            self.gpus = cast(dist.ProcessGroup, dist.new_group(backend="nccl"))
+        has_nccl = device.type == "cuda" and dist.is_nccl_available()
+        all_have_nccl = all(self.all_gather(has_nccl))
+        if all_have_nccl and not self.sessions and self._nccl_group is None:
+            self._nccl_group = cast(dist.ProcessGroup, dist.new_group(backend="nccl"))
 
-    def all_gather(self, value: Json, round_: int = 0) -> list[Json]:
-        """Every rank's value, by way of rank 0. JSON crosses the wire, never a pickle."""
-        answers = self._everyones({"value": value}, round_)
-        for rank, answer in enumerate(answers):
-            if "refusal" in answer:
-                raise PeerRefused(f"Rank {rank} refused to start: {answer['refusal']}")
-        return [answer["value"] for answer in answers]
+    def _transfer_from_device(self, outgoing: ByPeer, incoming: ByPeer, round_: int) -> None:
+        """Use NCCL if there is a group for it. It deadlocks unless the transfers are started as one batch."""
+        group = self._nccl_group
+        if group is None:
+            super()._transfer_from_device(outgoing, incoming, round_)
+            return
+        receives = [dist.P2POp(dist.irecv, values, peer, group) for peer, values in incoming.items()]
+        sends = [dist.P2POp(dist.isend, values.contiguous(), peer, group) for peer, values in outgoing.items()]
+        any_peer = " or ".join(map(str, sorted({*incoming, *outgoing})))
+        for work in dist.batch_isend_irecv(receives + sends):
+            self._wait(work, any_peer, round_)
 
-    def refuse(self, reason: str) -> None:
-        """Make the other ranks' next ``share`` raise ``PeerRefused``."""
-        with suppress(PeerLost):
-            self._everyones({"refusal": reason}, 0)
+    def _wait(self, work: dist.Work | None, peer: int | str, round_: int) -> None:
+        """Wait for one transfer, and raise ``PeerLost`` if it fails or takes too long."""
+        assert work is not None
+        reporter = wait_reporter()
+        reporter.awaited = (peer, round_)
+        try:
+            work.wait(timedelta(seconds=self.patience(round_)))
+        except RuntimeError as error:
+            raise self._peer_lost(peer, round_, error) from error
+        finally:
+            reporter.awaited = None
 
-    def _everyones(self, value: dict[str, Any], round_: int) -> list[dict[str, Any]]:
-        text, others = json.dumps(value).encode(), list(range(1, self.ranks))
-        if self.rank:
-            self.swap_bytes({0: text}, [], round_)
-            return _parsed(self.swap_bytes({}, [0], round_)[0], 0, round_)
-        texts = {0: text} | self.swap_bytes({}, others, round_)
-        values = [_parsed(text, peer, round_) for peer, text in texts.items()]
-        self.swap_bytes(dict.fromkeys(others, json.dumps(values).encode()), [], round_)
-        return values
+    def _peer_lost(self, peer: int | str, round_: int, error: RuntimeError) -> PeerLost:
+        """Return an error that names the peer and the round, in place of gloo's own."""
+        if "timed out" in str(error).lower():
+            outcome = f"had no answer in {self.patience(round_):g} s (timeout)"
+        else:
+            outcome = "the connection closed"
+        return PeerLost(
+            f"Rank {self.rank} waited for rank {peer} {describe_round(round_)}, and {outcome}. Check that rank, then "
+            "launch again with resume=true."
+        )
 
 
-def _parsed(text: bytes, peer: int, round_: int) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        raise PeerLost(
-            f"Rank {peer} sent a damaged message {moment(round_)}. Check its version and its link."
-        ) from None
+def _wanted_rank(tls_folder: Path | None, site: int | None) -> int | None:
+    """Return the rank that this process must take, or None to take the one that torchrun gives.
 
-
-def _wanted_rank(folder: Path | None, site: int | None) -> int | None:
-    local, processes = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    Without ``site``, a folder with one private key for each of the host's processes says which sites those are.
+    """
+    local_rank = int(os.environ.get("LOCAL_RANK", 0))
+    local_processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     if site is not None:
-        return site + local
-    keys = [] if folder is None else sites_with_keys(folder)
-    return keys[local] if local < len(keys) == processes else None
+        return site + local_rank
+    sites = [] if tls_folder is None else sites_with_keys(tls_folder)
+    if len(sites) == local_processes and local_rank < local_processes:
+        return sites[local_rank]
+    return None
 
 
 def select_gpu(device: torch.device) -> None:
-    """The processes of a host take its GPUs in turn."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        own = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
-        torch.cuda.set_device(own if device.index is None else device.index)
+    """Make ``device`` this process's current GPU. If it has no index, the processes of a host take its GPUs in turn."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return
+    index = device.index
+    if index is None:
+        index = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+    torch.cuda.set_device(index)
