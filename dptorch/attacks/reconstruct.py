@@ -1,4 +1,8 @@
-"""Recover an agent's gradient from recorded messages and public constants, and from nothing else."""
+"""Gradient leakage attacks, which recover an agent's gradient from recorded messages and public constants alone.
+
+Each is called as ``attack(view, public, victim)``, with a ``Recorder``'s view, a ``Public`` and the victim's number. It
+returns the gradient and its round, or None where the algorithm or the view gives it nothing to work on.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,16 +18,20 @@ from dptorch.optim.base.traits import MessageForm
 from dptorch.optim.registry import shipped_algorithms
 
 View = Sequence[Messages]
+"""The messages that an adversary has seen. Algorithms call a state x, a gradient tracker y, and a PDG message v."""
+
+# The name of the messages that carry a conserved quantity, for each form of message that has one.
+_FLOW_NAMES: dict[MessageForm | None, str] = {"pushed shares": "y", "masked state": "v", "masked pair": "v"}
 
 
 @dataclass
 class Public:
-    """What everyone knows, and an attack may use.
+    """The public constants of a run, which an attack may use.
 
     Args:
         algorithm: The algorithm's name or class.
         weights: Its dense mixing matrix.
-        steps: Each round's nominal step.
+        steps: Each round's nominal step size.
     """
 
     algorithm: str | type[AgentOptimizer]
@@ -32,8 +40,9 @@ class Public:
 
     @property
     def form(self) -> MessageForm | None:
-        kind = shipped_algorithms().get(self.algorithm) if isinstance(self.algorithm, str) else self.algorithm
-        return None if kind is None else kind.traits.message_form
+        """The ``message_form`` that the algorithm declares, or None if its name is unknown."""
+        algorithm = shipped_algorithms().get(self.algorithm) if isinstance(self.algorithm, str) else self.algorithm
+        return None if algorithm is None else algorithm.traits.message_form
 
 
 class Recovered(NamedTuple):
@@ -43,79 +52,121 @@ class Recovered(NamedTuple):
     round: int
 
 
-def _sent(view: View, name: str, round_: int, sender: int) -> dict[int, Tensor]:
-    """What the view holds of the sender's messages, by recipient."""
-    for batch in view:
-        if (batch.name, batch.round) == (name, round_):
-            own = batch.senders == sender
-            return dict(zip(batch.recipients[own].tolist(), batch.payload[batch.index[own], 0], strict=True))
-    return {}
-
-
-def _state(view: View, public: Public, round_: int, agent: int) -> Tensor | None:
-    """The agent's x, if it sent it; from a PDG message, the guess that ignores the private part."""
-    if plain := _sent(view, "x", round_, agent):
-        return next(iter(plain.values()))
-    weights = public.weights[:, agent]
-    for recipient, message in _sent(view, "v", round_, agent).items():
-        if weights[recipient] and public.form == "masked state":
-            return message / weights[recipient]
-        if weights[recipient] and (earlier := _state(view, public, round_ - 1, agent)) is not None:
-            return (message + (public.weights[recipient] @ weights) * earlier) / (2 * weights[recipient])
-    return None
-
-
 def first_message(view: View, public: Public, victim: int) -> Recovered | None:
-    """Gradient tracking starts at y⁰ = g⁰, so the first y that a neighbour receives is a bare gradient."""
+    """Read the gradient off the first tracking message. Gradient tracking starts at y⁰ = g⁰, and sends that."""
     for name, round_ in (("y", 1), ("y", 2), ("v", 1), ("v", 2)):
-        for recipient, message in _sent(view, name, round_, victim).items():
-            if public.form == "pushed shares":  # the sender's equal share, unless its weights are private
+        for recipient, message in _messages_from(view, name, round_, victim).items():
+            if not public.weights[recipient, victim]:
+                continue
+            if public.form == "pushed shares":  # each recipient gets an equal share, unless the weights are private
                 message = message * int(np.count_nonzero(public.weights[:, victim]))
-            if public.weights[recipient, victim]:
-                return Recovered(message, round_)
+            return Recovered(message, round_)
     return None
 
 
 def invert(view: View, public: Public, victim: int) -> Recovered | None:
-    """Solve x¹ = Wx⁰ − λg⁰ for g⁰. It needs the states of the victim and of all its neighbours."""
-    row = public.weights[victim]
-    states: list[Any] = [_state(view, public, 1, agent) for agent in np.flatnonzero(row).tolist()]
-    following = _state(view, public, 2, victim)
-    if following is None or any(state is None for state in states) or public.form == "stepped state":
+    """Solve the first update, x¹ = Wx⁰ − λg⁰, for g⁰. This needs the states of the victim and all its neighbours."""
+    if public.form == "stepped state":  # such an algorithm sends x − λg, and never x
         return None
-    return Recovered((torch.tensor(row[row > 0]) @ torch.stack(states) - following) / public.steps[0], 1)
+    first_states = list(_first_states(view, public, victim).values())
+    second_state = _state(view, public, 2, victim)
+    if second_state is None or any(state is None for state in first_states):
+        return None
+    row = public.weights[victim]
+    mixed = torch.tensor(row[row > 0]) @ torch.stack(first_states)
+    return Recovered((mixed - second_state) / public.steps[0], 1)
 
 
 def direction(view: View, public: Public, victim: int) -> Recovered | None:
-    """In pdg_ds, v_ij/w_ij − v_lj/w_lj is parallel to g_j. Its sign and length stay hidden."""
-    scaled = [v / public.weights[i, victim] for i, v in _sent(view, "v", 1, victim).items()]
-    return Recovered((scaled[0] - scaled[1]) / public.steps[0], 1) if len(scaled) > 1 else None
+    """Recover the gradient's direction from two messages of one round. Its sign and length stay hidden.
+
+    In ``pdg_ds``, agent j's messages to i and l give v_ij/w_ij − v_lj/w_lj, which is parallel to g_j.
+    """
+    messages = _messages_from(view, "v", 1, victim)
+    unweighted = [message / public.weights[recipient, victim] for recipient, message in messages.items()]
+    if len(unweighted) < 2:
+        return None
+    return Recovered((unweighted[0] - unweighted[1]) / public.steps[0], 1)
 
 
 def net_flow(view: View, public: Public, victim: int) -> Recovered | None:
-    """What an agent takes in, less what it gives out, balances its gradient at the optimum.
+    """Recover the gradient at the optimum, which balances what the victim has received less what it has sent.
 
-    push_pull: g = Σ (y sent − y received).    pdg_nds: λ₀g = (Wx⁰ − x⁰) + Σ (received − sent).
-    pdg_ds: g = Σ (received − sent) / Σ λ̄_k, over the last quarter of the rounds.
+        push_pull    g = Σ (y sent − y received)
+        pdg_ds       g = Σ (received − sent) / Σ λ̄_k, over the last quarter of the rounds
+        pdg_nds      λ₀g = (Wx⁰ − x⁰) + Σ (received − sent)
+
+    This needs the messages on all of the victim's links.
     """
-    name = {"pushed shares": "y", "masked state": "v", "masked pair": "v"}.get(str(public.form))
-    rounds, row = len(public.steps), public.weights[victim]
-    late = 3 * rounds // 4 if public.form == "masked state" else 0
-    batches = [batch for batch in view if batch.name == name and batch.round > late]
-    if not batches or not set(np.flatnonzero(row)) <= {victim, *batches[0].senders[batches[0].recipients == victim]}:
+    form = public.form
+    rounds = len(public.steps)
+    skipped_rounds = 3 * rounds // 4 if form == "masked state" else 0
+    batches = [batch for batch in view if batch.name == _FLOW_NAMES.get(form) and batch.round > skipped_rounds]
+    if not batches or not _covers_in_neighbours(batches[0], public, victim):
         return None
-    signs = torch.tensor((batches[0].recipients == victim) * 1.0 - (batches[0].senders == victim))
-    flow = signs @ torch.stack([batch.payload[:, 0] for batch in batches]).sum(0)[batches[0].index]
-    if public.form == "pushed shares":
-        return Recovered(-flow, rounds)
-    if public.form == "masked state":
-        return Recovered(flow / sum(public.steps[late:]), rounds)
-    starts: dict[int, Any] = {agent: _state(view, public, 1, agent) for agent in np.flatnonzero(row).tolist()}
-    mixed = sum(row[agent] * start for agent, start in starts.items())
-    return Recovered((mixed - starts[victim] + flow) / public.steps[-1], rounds)
+    inflow = _net_inflow(batches, victim)
+    if form == "pushed shares":
+        return Recovered(-inflow, rounds)
+    if form == "masked state":
+        return Recovered(inflow / sum(public.steps[skipped_rounds:]), rounds)
+    first_states = _first_states(view, public, victim)
+    mixed = sum(public.weights[victim, agent] * state for agent, state in first_states.items())
+    return Recovered((mixed - first_states[victim] + inflow) / public.steps[-1], rounds)
 
 
 ATTACKS: dict[str, Callable[[View, Public, int], Recovered | None]] = {
     attack.__name__: attack for attack in (first_message, invert, direction, net_flow)
 }
-"""Each returns None where the algorithm or the view gives it nothing to work on."""
+"""The attacks by name."""
+
+
+def _messages_from(view: View, name: str, round_: int, sender: int) -> dict[int, Tensor]:
+    """Return the sender's messages of one name and round that the view holds, by recipient."""
+    for batch in view:
+        if batch.name == name and batch.round == round_:
+            is_own = batch.senders == sender
+            recipients = batch.recipients[is_own].tolist()
+            return dict(zip(recipients, batch.payload[batch.index[is_own], 0], strict=True))
+    return {}
+
+
+def _state(view: View, public: Public, round_: int, agent: int) -> Tensor | None:
+    """Return the agent's state x in a round, or None if the view does not show it.
+
+    A PDG method sends no x. There the result is the guess that ignores the private part of its message.
+    """
+    plain_states = _messages_from(view, "x", round_, agent)
+    if plain_states:
+        return next(iter(plain_states.values()))
+    column = public.weights[:, agent]
+    for recipient, message in _messages_from(view, "v", round_, agent).items():
+        weight = column[recipient]
+        if not weight:
+            continue
+        if public.form == "masked state":  # v ≈ W x
+            return message / weight
+        previous_state = _state(view, public, round_ - 1, agent)
+        if previous_state is not None:  # v ≈ 2W x − W² x_previous
+            two_hop_weight = public.weights[recipient] @ column
+            return (message + two_hop_weight * previous_state) / (2 * weight)
+    return None
+
+
+def _first_states(view: View, public: Public, victim: int) -> dict[int, Any]:
+    """Return x⁰ of the victim and of each of its in-neighbours, or None for one that the view does not show."""
+    agents = np.flatnonzero(public.weights[victim]).tolist()
+    return {agent: _state(view, public, 1, agent) for agent in agents}
+
+
+def _covers_in_neighbours(batch: Messages, public: Public, victim: int) -> bool:
+    """Return whether the batch holds a message to the victim from each of its in-neighbours."""
+    seen_senders = batch.senders[batch.recipients == victim]
+    return set(np.flatnonzero(public.weights[victim])) <= {victim, *seen_senders}
+
+
+def _net_inflow(batches: list[Messages], victim: int) -> Tensor:
+    """Return all that the victim receives in these batches, less all that it sends. They must share their edges."""
+    edges = batches[0]
+    signs = (edges.recipients == victim).astype(float) - (edges.senders == victim)
+    totals = torch.stack([batch.payload[:, 0] for batch in batches]).sum(0)
+    return torch.tensor(signs) @ totals[edges.index]
