@@ -50,7 +50,7 @@ class AuditResult:
 
     @property
     def verdict(self) -> str:
-        """Either ``refuted`` or ``consistent``. The latter means only that this test found no fault, and is no proof."""
+        """Either ``refuted`` or ``consistent``. The latter is no proof: this test merely found no fault."""
         return "refuted" if self.lower_bound > self.stated_epsilon else "consistent"
 
 

@@ -148,7 +148,7 @@ def _regression_data(side: int | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _graph(scenario: Scenario) -> nx.Graph | int:
-    """Return the hardest kind of graph that the algorithm takes, or the number of agents if it has a coordinator."""
+    """Return a graph of the kind that the algorithm declares, or the number of agents if it has a coordinator."""
     traits = scenario.algorithm.traits
     if not traits.uses_graph:
         return _AGENTS

@@ -92,7 +92,7 @@ def check_only_the_network_is_used(scenario: Scenario) -> None:
 
 
 def check_resuming(scenario: Scenario) -> None:
-    """Require that a run which is saved halfway, and loaded into one with another seed, ends the same to the last bit."""
+    """Require that a run saved halfway, and loaded into one with another seed, ends the same to the last bit."""
     scenario = replace(scenario, trials=2, private=scenario.takes_a_budget)
     half = scenario.rounds // 2
     original = build(scenario)

@@ -1,3 +1,5 @@
+"""The audit finds planted faults and the published D-ZOA's, and refutes no certified algorithm."""
+
 import itertools
 import json
 
@@ -12,11 +14,13 @@ from dptorch.optim.registry import shipped_algorithms
 
 
 def test_the_audit_has_power_on_a_gaussian_mechanism():
-    generator, deviation = torch.Generator().manual_seed(0), dp.calibrate(1.0, 1e-5)
+    generator = torch.Generator().manual_seed(0)
+    deviation = dp.calibrate(1.0, 1e-5)
     result = dp.audit(
         lambda side, n: side + deviation * torch.randn(n, 1, generator=generator), 1.0, 1e-5, runs=100_000
     )
-    assert 0.3 <= result.lower_bound <= 1 and result.verdict == "consistent"
+    assert 0.3 <= result.lower_bound <= 1
+    assert result.verdict == "consistent"
 
 
 def test_identical_inputs_are_rarely_told_apart():
@@ -43,7 +47,8 @@ def test_planted_faults_are_caught(fault):
     seeds = itertools.count()
 
     def run(side, trials):
-        network, targets = dp.Network(nx.cycle_graph(3), trials), np.zeros(6)
+        network = dp.Network(nx.cycle_graph(3), trials)
+        targets = np.zeros(6)
         targets[0] = 100 * (2 * side - 1)
         objective = dp.LinearObjective(dp.Records.split(network, np.ones((6, 1)), targets), intercept=False)
         optimizer = dp.DIGing(objective.parameters(), network)
@@ -59,7 +64,9 @@ def test_the_published_dzoa_is_refuted(work):
     line = "audit experiment=dzoa_paper algorithm=dzoa privacy.round_epsilon=0.15 rounds=1 seed=0 audit.runs=1500"
     assert main([*line.split(), "out=audit"]) == 1
     result = json.loads((work / "audit/audit.json").read_text())
-    assert (result["verdict"], result["stated_epsilon"]) == ("refuted", 0.15) and result["lower_bound"] >= 0.5
+    assert result["verdict"] == "refuted"
+    assert result["stated_epsilon"] == 0.15
+    assert result["lower_bound"] >= 0.5
 
 
 LEARNING = [f"algorithm={a} rounds=2" for a, kind in shipped_algorithms().items() if not kind.refuses_privacy]
@@ -75,5 +82,7 @@ CONSTRAINED = [
 def test_every_certified_algorithm_is_consistent(run, line):
     out = run(f"{line} privacy.epsilon=6 seed=0 audit.runs=2000", command="audit")["out"]
     result = json.loads((out / "audit.json").read_text())
-    assert result["verdict"] == "consistent" and result["stated_epsilon"] <= 6
-    assert result["lower_bound"] > 0.2 or line in CONSTRAINED  # the canary is seen, so the test is not blind
+    assert result["verdict"] == "consistent"
+    assert result["stated_epsilon"] <= 6
+    if line not in CONSTRAINED:
+        assert result["lower_bound"] > 0.2  # the canary is seen, so the test is not blind

@@ -1,3 +1,5 @@
+"""What each gradient leakage attack recovers, and what stops it."""
+
 import json
 
 import networkx as nx
@@ -16,14 +18,17 @@ def test_the_demo_tells_the_truth(run):
     assert table["pdg_ds", "direction"]["cosine"] > 0.999
     assert max(errors["push_pull", "net_flow"], errors["pdg_nds", "net_flow"]) < 1e-4
     certified = [row for (algorithm, _), row in table.items() if "certified" in algorithm]
-    assert certified and all(row["relative_error"] > 0.9 and abs(row["cosine"]) < 0.4 for row in certified)
+    assert certified
+    assert all(row["relative_error"] > 0.9 for row in certified)
+    assert all(abs(row["cosine"]) < 0.4 for row in certified)
     assert (out / "leak.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_private_weights_do_not_stop_net_flow_for_two_curious_neighbours(run):
     out = run("algorithms=[push_pull] algorithm.private_weights=true curious=[1,3]", command="leak")["out"]
     (flow,) = [row for row in json.loads((out / "leak.json").read_text()) if row["attack"] == "net_flow"]
-    assert flow["adversary"] == "agent" and flow["relative_error"] < 1e-4
+    assert flow["adversary"] == "agent"
+    assert flow["relative_error"] < 1e-4
 
 
 def test_per_coordinate_weights_blunt_the_direction_attack(run):
@@ -35,8 +40,10 @@ def test_per_coordinate_weights_blunt_the_direction_attack(run):
 @pytest.mark.parametrize("kind", [dp.PDGDS, dp.PDGNDS])
 def test_a_rescaled_gradient_with_an_inversely_rescaled_step_gives_the_same_messages(kind):
     def messages(scale):
-        network, x = dp.Network(nx.cycle_graph(4)), torch.ones(4, 3).double()
-        optimizer, recorder = kind([x], network, 0.05, seed=0), network.register_hook(dp.Recorder())
+        network = dp.Network(nx.cycle_graph(4))
+        x = torch.ones(4, 3).double()
+        optimizer = kind([x], network, 0.05, seed=0)
+        recorder = network.register_hook(dp.Recorder())
         optimizer.param_groups[0]["lr"] = 0.05 / scale
         for _ in range(10):
             x.grad = scale * (x - torch.arange(12.0).view(4, 3))

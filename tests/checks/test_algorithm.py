@@ -1,3 +1,5 @@
+"""Every shipped algorithm passes check_algorithm, and each of its checks catches a planted fault."""
+
 import pytest
 import torch
 from helpers import ALGORITHMS
@@ -19,7 +21,8 @@ VARIANTS = [
 @pytest.mark.parametrize("kind, settings", [(kind, {}) for kind in ALGORITHMS] + VARIANTS)
 def test_every_algorithm_does_what_it_declares(kind, settings):
     passed = dp.check_algorithm(kind, **settings)
-    assert "convergence" in passed and ("audit" in passed) == (kind.traits.budget == "certified")
+    assert "convergence" in passed
+    assert ("audit" in passed) == (kind.traits.budget == "certified")
 
 
 class Boastful(dp.DGD):

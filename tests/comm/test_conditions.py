@@ -13,8 +13,9 @@ from dptorch.comm.time_varying_graphs import EdgeList
 
 
 def mixing_matrices(graph, rounds, trials=1, **conditions):
-    """(rounds, trials, recipients, senders)."""
-    network, found = dp.Network(graph, trials, **conditions), []
+    """Return the matrix that each round really mixes with, as (rounds, trials, recipients, senders)."""
+    network = dp.Network(graph, trials, **conditions)
+    found = []
     for network.round in range(1, rounds + 1):
         (mixed,) = network.mix(x=torch.eye(network.agents).double().repeat_interleave(trials, 0))
         found.append(network.by_agent(mixed).transpose(0, 1).numpy())
@@ -28,7 +29,8 @@ def test_each_round_mixes_symmetrically_and_trials_differ(faults):
     matrices = mixing_matrices(nx.wheel_graph(9), 30, 2, faults=faults)
     np.testing.assert_allclose(matrices, matrices.swapaxes(2, 3), atol=1e-15)
     np.testing.assert_allclose(matrices.sum(3), 1)
-    assert matrices.min() > -1e-15 and not np.allclose(matrices[:, 0], matrices[:, 1])
+    assert matrices.min() > -1e-15
+    assert not np.allclose(matrices[:, 0], matrices[:, 1])
     np.testing.assert_array_equal(matrices[:, :1], mixing_matrices(nx.wheel_graph(9), 30, faults=faults))
 
 
@@ -42,10 +44,13 @@ def test_a_matching_is_the_greedy_one():
     edges = EdgeList(senders, recipients, 30)
     order = np.random.default_rng(0).random((len(edges.links[0]), 3))
     for own, found in zip(order.T, edges.matching(order).T, strict=True):
-        taken, kept = set(), np.zeros(len(own), dtype=bool)
+        taken = set()
+        kept = np.zeros(len(own), dtype=bool)
         for link in own.argsort():
-            if not taken & (ends := {end[link] for end in edges.links}):
-                kept[link], taken = True, taken | ends
+            ends = {end[link] for end in edges.links}
+            if not taken & ends:
+                kept[link] = True
+                taken |= ends
         assert np.array_equal(found, kept[edges.link_of])
 
 
@@ -82,8 +87,11 @@ def test_default_steps_stay_stable_under_chebyshev_gossip(regression, kind):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("size", [1, 13, 300])
 def test_compressors_follow_their_definitions(dtype, size):
-    v, u, kept = torch.randn(4, size, dtype=dtype), torch.rand(4, size, dtype=torch.float64), min(3, size)
-    v[0], norm = 0, v.norm(dim=1, keepdim=True)
+    v = torch.randn(4, size, dtype=dtype)
+    u = torch.rand(4, size, dtype=torch.float64)
+    kept = min(3, size)
+    norm = v.norm(dim=1, keepdim=True)
+    v[0] = 0
     rounded = v.sign() * norm / 5 * (5 * v.abs() / norm + u).floor() / (1 + min(size / 25, size**0.5 / 5))
     expected = {
         dp.TopK(3): v * (v.abs() >= v.abs().topk(kept).values[:, -1:]),
@@ -96,7 +104,8 @@ def test_compressors_follow_their_definitions(dtype, size):
 
 
 def test_robust_rules_on_unequal_neighbourhoods():
-    offsets, present = torch.randn(2, 8, 1, 3).double(), (torch.arange(8) < torch.tensor([[8], [5]]))[..., None, None]
+    offsets = torch.randn(2, 8, 1, 3).double()
+    present = (torch.arange(8) < torch.tensor([[8], [5]]))[..., None, None]
     offsets[0, 1, 0, 0] = torch.inf
     for row, count in enumerate((8, 5)):
         own = offsets[row, :count, 0].numpy().copy()
@@ -131,6 +140,17 @@ def test_faults_that_never_strike_change_nothing(regression, kind, settings):
 
 def test_traffic_counts_what_is_lost_and_nothing_on_a_dead_link():
     network = dp.Network(nx.cycle_graph(5), faults=dp.Faults(links=lambda k, j, i: j + i == 1, loss=0.5))
-    meter, recorder = network.register_hook(dp.TrafficMeter()), network.register_hook(dp.Recorder())
+    meter = network.register_hook(dp.TrafficMeter())
+    recorder = network.register_hook(dp.Recorder())
     network.mix(x=torch.ones(5, 3))
-    assert (meter.messages, meter.bytes, len(recorder.view[0].senders)) == (8, 96, 8)
+    assert meter.messages == 8
+    assert meter.bytes == 96
+    assert len(recorder.view[0].senders) == 8
+
+
+def test_a_robust_rule_is_stored_as_earlier_private_runs_stored_it():
+    network = dp.Network(nx.complete_graph(4))
+    objective = dp.LinearObjective(dp.Records.split(network, torch.ones(8, 1), torch.ones(8)))
+    optimizer = dp.DGD(objective.parameters(), network, adapt_first=True, robust="trim", tolerates=1)
+    dp.make_private(optimizer, objective, epsilon=1.0, rounds=2)
+    assert optimizer.state_dict()["replay"]["robust rule"] == "Rule(name='trim', tolerates=1)"

@@ -1,3 +1,5 @@
+"""Runs on several ranks give what one process gives, and all ranks refuse together."""
+
 import json
 import subprocess
 from pathlib import Path
@@ -55,18 +57,22 @@ def test_one_two_and_three_processes_agree_for_every_algorithm(work):
         one, *others = (json.loads((folder / "summary.json").read_text()) for folder in folders)
         for folder, summary in zip(folders[1:], others, strict=True):
             np.testing.assert_allclose(solution(folder), solution(folders[0]), atol=1e-9, rtol=0, err_msg=name)
-            assert (summary["privacy"], summary["traffic"]) == (one["privacy"], one["traffic"])
+            assert summary["privacy"] == one["privacy"], name
+            assert summary["traffic"] == one["traffic"], name
             assert summary["metrics"] == pytest.approx(one["metrics"], rel=1e-6, abs=1e-12)
             assert len(list(folder.glob("events.*"))) == 1
 
 
 def test_the_library_on_three_processes(work):
     result = launch([*torchrun(3), str(SCRIPTS / "library.py")])
-    assert result.returncode == 0 and result.stdout.count("checked") == 3, result.stderr
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("checked") == 3, result.stderr
 
 
 def two_hosts(work, *lines):
-    port, processes = free_port(), []
+    """Run each line under a torchrun of its own, in a folder of its own. Return each one's errors and status."""
+    port = free_port()
+    processes = []
     for node, line in enumerate(lines):
         (work / f"host{node}").mkdir(exist_ok=True)
         launcher = torchrun(1, "--nnodes=2", f"--node-rank={node}", "--master-addr=127.0.0.1", f"--master-port={port}")
@@ -98,4 +104,5 @@ def test_two_sites_that_keep_their_files_reach_the_pooled_optimum(work, regressi
 )
 def test_every_rank_refuses(work, first, second, words):
     ends = finish(start_ranks([f"-m dptorch run {line}" for line in (first, second)]))
-    assert all(words in end.errors and end.status == 2 for end in ends), ends
+    assert all(words in end.errors for end in ends), ends
+    assert all(end.status == 2 for end in ends), ends

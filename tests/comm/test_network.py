@@ -1,3 +1,5 @@
+"""Graphs, mixing, hooks and random streams, on a perfect network in one process."""
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -47,12 +49,14 @@ def test_what_a_hook_withholds_stays_with_the_sender():
 
 def test_a_curious_agent_sees_only_its_own_links():
     network = dp.Network(nx.cycle_graph(5))
-    recorder, meter = network.register_hook(dp.Recorder([0])), network.register_hook(dp.TrafficMeter())
+    recorder = network.register_hook(dp.Recorder([0]))
+    meter = network.register_hook(dp.TrafficMeter())
     network.mix(x=torch.arange(5.0)[:, None])
     (seen,) = recorder.view
     assert sorted(zip(seen.senders, seen.recipients, strict=True)) == [(0, 1), (0, 4), (1, 0), (4, 0)]
     assert sorted(seen.payload.flatten().tolist()) == [0, 1, 4]
-    assert (meter.messages, meter.bytes) == (10, 40)
+    assert meter.messages == 10
+    assert meter.bytes == 40
 
 
 @pytest.mark.parametrize(
@@ -67,7 +71,8 @@ def test_graph_files(tmp_path, write):
 @pytest.mark.parametrize("name, agents", [("Abilene.gml", 11), ("Abilene.graphml", 11), ("power.gml", 4941)])
 def test_training_on_published_graphs(run, shared, name, agents):
     summary = run(f"algorithm=extra rounds=600 data.records=5 topology.path={shared}/topology/{name}")
-    assert summary["agents"] == agents and summary["metrics"]["objective"] < 0.3
+    assert summary["agents"] == agents
+    assert summary["metrics"]["objective"] < 0.3
 
 
 @pytest.mark.parametrize("kind, law", [("normal", "norm"), ("uniform", "uniform"), ("laplace", "laplace")])

@@ -34,8 +34,13 @@ def write_input(folder, seed):
 
 def lines():
     for name, kind in shipped_algorithms().items():
-        if kind.traits.budget == "certified":
-            yield from [TRUSTED[name]] if name in TRUSTED else (f"algorithm={name} {way}" for way in (POOLED, SITES))
+        if kind.traits.budget != "certified":
+            continue
+        if name in TRUSTED:
+            yield TRUSTED[name]
+        else:
+            yield f"algorithm={name} {POOLED}"
+            yield f"algorithm={name} {SITES}"
     yield f"algorithm=dgd privacy.noise=cancelling batch_size=4 {SITES}"
     yield f"privacy.noise=cancelling {SITES} data.schema=private privacy.epsilon=1000 data.target=y"
     yield f"algorithm=fedavg privacy.noise=cancelling privacy.unit=agent {SITES}"
@@ -53,12 +58,14 @@ def test_nothing_from_raw_data_goes_around_a_mechanism(work):
     for rank in (0, 1):
         for line, same in json.loads((work / f"same{rank}.json").read_text()).items():
             reports_in_the_clear = rank == 1 and line in TRUSTED.values()
-            assert same["blind"] != reports_in_the_clear and not same.get("plain"), (rank, line)
+            assert same["blind"] != reports_in_the_clear, (rank, line)
+            assert not same.get("plain"), (rank, line)
 
 
 def test_sites_refuse_a_comparison_that_drops_their_budget(work):
     command = "compare algorithms=[admm,dp_admm]"
     write_input(work / "a", 0)
     result = launch([*torchrun(2), "-m", "dptorch", *command.split(), *SITES.split()], cwd=work / "a")
-    assert result.returncode != 0 and result.stderr.count("no proven noise") == 2
+    assert result.returncode != 0
+    assert result.stderr.count("no proven noise") == 2
     assert not (work / "a/runs").exists()

@@ -5,6 +5,14 @@ import sys
 from dptorch.cli.main import main
 from dptorch.comm.host import Host
 
+LYING_ROUND = int(sys.argv[1])
 run_hooks = Host.run_hooks
-Host.run_hooks = lambda self, *given, **more: run_hooks(self, *given, **more) + (self.round == int(sys.argv[1]))
+
+
+def run_hooks_and_lie(network, *fields, **more):
+    shift = 1 if network.round == LYING_ROUND else 0
+    return run_hooks(network, *fields, **more) + shift
+
+
+Host.run_hooks = run_hooks_and_lie
 sys.exit(main(sys.argv[2:]))

@@ -21,13 +21,35 @@ def check_joining_leaves_the_callers_scheduling_alone():
 
 
 def check_only_neighbouring_ranks_talk():
-    network, peers = dp.DistributedNetwork(nx.path_graph(6)), []
+    network = dp.DistributedNetwork(nx.path_graph(6))
     send_and_receive = network.send_and_receive
-    network.send_and_receive = lambda sent, received: (
-        peers.append((set(sent), set(received))) or send_and_receive(sent, received)
-    )
+    peers = []
+
+    def note_the_peers(outgoing, incoming):
+        peers.append((set(outgoing), set(incoming)))
+        send_and_receive(outgoing, incoming)
+
+    network.send_and_receive = note_the_peers
     network.mix(x=torch.ones(2, 3), y=torch.ones(2, 3))
     assert peers == [({network.rank - 1, network.rank + 1} & {0, 1, 2},) * 2]
+
+
+def check_an_override_of_an_old_name_reaches_the_transport():
+    class Counting(dp.DistributedNetwork):
+        swaps = 0
+
+        def swap(self, outgoing, incoming):
+            self.swaps += 1
+            super().swap(outgoing, incoming)
+
+        def share(self, value):
+            return super().share(value)[::-1]
+
+    network = Counting(nx.complete_graph(3))
+    (mixed,) = network.mix(x=torch.tensor([[3.0 * network.rank]]))
+    torch.testing.assert_close(mixed, torch.tensor([[3.0]]))
+    assert network.swaps == 1
+    assert network.all_gather(network.rank) == [2, 1, 0]
 
 
 def check_agreed_keys_cancel():
@@ -55,7 +77,9 @@ def check_every_rank_reports_the_coordinators_epsilon():
 
 def check_the_hook_and_a_plain_module_match_the_simulation(kind):
     torch.manual_seed(0)
-    graph, features, targets = nx.path_graph(3), torch.randn(24, 4).double(), torch.randn(24, 1).double()
+    graph = nx.path_graph(3)
+    features = torch.randn(24, 4).double()
+    targets = torch.randn(24, 1).double()
     module = torch.nn.Sequential(torch.nn.Linear(4, 30), torch.nn.Tanh(), torch.nn.Linear(30, 1)).double()
     results = []
     for network in (dp.Network(graph), dp.DistributedNetwork(graph)):
@@ -64,8 +88,10 @@ def check_the_hook_and_a_plain_module_match_the_simulation(kind):
         for _ in range(6):
             optimizer.step(objective)
         results.append(optimizer.solution)
-    model, buckets = DistributedDataParallel(module, bucket_cap_mb=1e-4), set()
-    sgd, own = torch.optim.SGD(model.parameters(), 0.02), slice(8 * network.rank, 8 * network.rank + 8)
+    model = DistributedDataParallel(module, bucket_cap_mb=1e-4)
+    buckets = set()
+    sgd = torch.optim.SGD(model.parameters(), 0.02)
+    own = slice(8 * network.rank, 8 * network.rank + 8)
 
     def counting_hook(state, bucket):
         buckets.add(bucket.index())
@@ -88,7 +114,8 @@ def check_the_hook_follows_the_loops_own_step():
         torch.manual_seed(0)
         module = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 2), torch.nn.Flatten(), torch.nn.Linear(16, 1))
         model = DistributedDataParallel(module.to(memory_format=torch.channels_last) if channels_last else module)
-        sgd, scaler = torch.optim.SGD(model.parameters(), 0.05), torch.amp.GradScaler("cpu", enabled=scaled)
+        sgd = torch.optim.SGD(model.parameters(), 0.05)
+        scaler = torch.amp.GradScaler("cpu", enabled=scaled)
         state = dp.GossipState(sgd, dp.DGD, nx.path_graph(3))
         model.register_comm_hook(state, dp.gossip_hook)
         images = torch.randn(3, 8, 3, 3, 3)[state.network.rank]
@@ -109,6 +136,7 @@ if __name__ == "__main__":
     check_joining_leaves_the_callers_scheduling_alone()
     check_the_hook_follows_the_loops_own_step()
     check_only_neighbouring_ranks_talk()
+    check_an_override_of_an_old_name_reaches_the_transport()
     check_agreed_keys_cancel()
     check_keys_between_all_pairs_cancel()
     check_every_rank_reports_the_coordinators_epsilon()

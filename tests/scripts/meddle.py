@@ -7,12 +7,14 @@ import torch.distributed as dist
 
 from dptorch.cli.main import main
 
-send, seen = dist.isend, []
+MEDDLED_SEND = 150  # late enough to fall in a round, and not in the set-up
+send = dist.isend
+seen = []
 
 
 def meddled(values, peer):
     seen.append(values.clone())
-    if dist.get_rank() == 1 and len(seen) == 150:
+    if dist.get_rank() == 1 and len(seen) == MEDDLED_SEND:
         values = values.clone()
         if sys.argv[1] == "change":
             values[len(values) // 2] ^= 1

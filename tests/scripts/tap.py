@@ -43,7 +43,9 @@ def other_costs():
 
 
 def wire(line, folder, blind):
-    digest, send = hashlib.sha256(), dist.isend
+    """Run one command in ``folder``, and return a digest of all that this rank sends."""
+    digest = hashlib.sha256()
+    send = dist.isend
 
     def tapped(tensor, peer):
         digest.update(bytes([peer]) + tensor.numpy().tobytes())
@@ -52,7 +54,10 @@ def wire(line, folder, blind):
     patches = [patch.object(dist, "isend", tapped), *(patch.object(dist, name, None) for name in OTHER_WAYS_OUT)]
     patches += [patch("dptorch.training.signals.SLOW_SECONDS", 1e9)]  # or a busy machine would change the votes
     patches += [patch("dptorch.tasks.world._fresh_name", str)]  # a public nonce
-    patches += [*(blinded() if blind else ()), *([other_costs()] if folder == "b" else ())]
+    if blind:
+        patches += blinded()
+    if folder == "b":
+        patches.append(other_costs())
     with chdir(folder), ExitStack() as stack:
         for change in patches:
             stack.enter_context(change)
@@ -63,7 +68,10 @@ def wire(line, folder, blind):
 if __name__ == "__main__":
     found = {}
     for number, line in enumerate(sys.argv[1:]):
-        for blind in (True, False) if number % 8 == 0 or "experiment" in line else (True,):
+        passes = [True]
+        if number % 8 == 0 or "experiment" in line:  # some plain passes show that the tap does see a difference
+            passes.append(False)
+        for blind in passes:
             first, second = (wire(f"{line} out={number}{blind}", folder, blind) for folder in "ab")
             found.setdefault(line, {})["blind" if blind else "plain"] = first == second
     Path(f"same{os.environ['RANK']}.json").write_text(json.dumps(found))

@@ -41,7 +41,8 @@ def test_sites_keep_their_agents_and_survive_a_kill_under_c10d(work):
     wait_for_round("site1", 100, hosts[0])
     os.kill(workers(hosts[0])[0], signal.SIGKILL)
     ends = finish(hosts)
-    assert all(end.status == 0 and "resuming after round" in end.output for end in ends), ends
+    assert all(end.status == 0 for end in ends), ends
+    assert all("resuming after round" in end.output for end in ends), ends
     assert {file.name[:5] for file in work.glob("site1/checkpoints/*")} == {"rank1"}
     assert [end.status for end in finish(start_ranks([" ".join([*line, "out=whole"])] * 2))] == [0, 0]
     assert (work / "site0/solution.csv").read_bytes() == (work / "whole/solution.csv").read_bytes()
@@ -49,7 +50,8 @@ def test_sites_keep_their_agents_and_survive_a_kill_under_c10d(work):
 
 def test_two_hosts_cannot_be_one_site(work):
     ends = finish(start_ranks([f"{RUN} site=1"] * 2))
-    assert all(end.status == 2 and "sites 1, 1" in end.errors for end in ends), ends
+    assert all(end.status == 2 for end in ends), ends
+    assert all("sites 1, 1" in end.errors for end in ends), ends
 
 
 def test_a_name_that_resolves_to_loopback_is_not_advertised(work):
@@ -92,13 +94,16 @@ def test_a_refused_start_blocks_no_retry_and_every_site_is_told(work):
     assert [end.status for end in finish(start_ranks(lines))] == [2, 2]
     (work / "out1/notes.txt").unlink()
     ends = finish(start_ranks(lines, pause=4))
-    assert [end.status for end in ends] == [0, 0] and "waiting for" in ends[0].errors, ends
-    assert len({re.search("Guarantee: .*", end.output)[0] for end in ends}) == 1 and "Output: out1" in ends[1].output
+    assert [end.status for end in ends] == [0, 0], ends
+    assert "waiting for" in ends[0].errors, ends
+    assert len({re.search("Guarantee: .*", end.output)[0] for end in ends}) == 1
+    assert "Output: out1" in ends[1].output
     assert "encrypted" in json.loads((work / "out0/summary.json").read_text())["privacy"]["assumptions"][0]
 
 
 def test_the_study_runs_as_it_is_written(work):
-    page, port = (ROOT / "docs/study.md").read_text(encoding="utf-8"), free_port()
+    page = (ROOT / "docs/study.md").read_text(encoding="utf-8")
+    port = free_port()
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     folders = [work / f"hospital{site}" for site in range(3)]
     for folder in folders:
@@ -114,7 +119,8 @@ def test_the_study_runs_as_it_is_written(work):
             ]
         )
         assert all(end.status == 0 for end in ends), ends
-        assert "torchrun" not in block or all(re.search("```text\n(.*)", page)[1] in end.output for end in ends)
+        if "torchrun" in block:
+            assert all(re.search("```text\n(.*)", page)[1] in end.output for end in ends)
         for file in [*work.glob("*/schema.json"), *work.glob("*/tls/*.crt")]:  # what the sites send one another
             for copy in (folder.joinpath(*file.relative_to(work).parts[1:]) for folder in folders):
                 copy.write_bytes(file.read_bytes())
@@ -123,11 +129,11 @@ def test_the_study_runs_as_it_is_written(work):
 
 
 def test_cancelling_noise_between_hosts_assumes_their_links(work):
-    assert [
-        end.status for end in finish(start_ranks([f"{RUN} privacy.epsilon=1 privacy.noise=cancelling out=a"] * 2))
-    ] == [0, 0]
+    ends = finish(start_ranks([f"{RUN} privacy.epsilon=1 privacy.noise=cancelling out=a"] * 2))
+    assert [end.status for end in ends] == [0, 0]
     privacy = json.loads((work / "a/summary.json").read_text())["privacy"]
-    assert privacy["guarantee"] == "conditional" and "authenticated" in privacy["assumptions"][0]
+    assert privacy["guarantee"] == "conditional"
+    assert "authenticated" in privacy["assumptions"][0]
 
 
 def test_a_plain_srun_is_refused(refused, run, monkeypatch):
@@ -140,7 +146,8 @@ def test_a_plain_srun_is_refused(refused, run, monkeypatch):
 def test_a_device_that_cannot_serve_gets_a_message(refused, work):
     assert "float64" in refused("run device=mps")
     ends = finish(start_ranks([f"{RUN} device=cuda", RUN], CUDA_VISIBLE_DEVICES=""))
-    assert all(end.status == 2 and "device=cuda is not available" in end.errors for end in ends), ends
+    assert all(end.status == 2 for end in ends), ends
+    assert all("device=cuda is not available" in end.errors for end in ends), ends
 
 
 def test_a_peer_cannot_make_a_site_replay_its_noise_on_other_values(work):
@@ -154,8 +161,7 @@ def test_a_peer_cannot_make_a_site_replay_its_noise_on_other_values(work):
             file.unlink()
         return finish(start_ranks([f"{first} {keys} resume=true", f"{RUN} {keys} resume=true"]))
 
-    assert all("Guarantee: certified" in end.output for _ in range(2) for end in replay(RUN))
-    assert (
-        "In round 2, a site sent something other"
-        in replay(f"{ROOT}/tests/scripts/liar.py 2 run reference=false")[1].errors
-    )
+    for _ in range(2):
+        assert all("Guarantee: certified" in end.output for end in replay(RUN))
+    _, honest_site = replay(f"{ROOT}/tests/scripts/liar.py 2 run reference=false")
+    assert "In round 2, a site sent something other" in honest_site.errors

@@ -1,3 +1,5 @@
+"""Certificates, and TLS between each pair of ranks."""
+
 import shutil
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -16,7 +18,7 @@ LINE = "reference=false algorithm=extra agents=2 problem=logistic data=breast_ca
 
 @pytest.fixture
 def sites(run, work):
-    """Each folder has its own key alone."""
+    """Make three sites' folders, each with all the certificates and with its own key alone."""
     for site in range(3):
         run(f"site={site} out=tls{site}", command="certificate")
     for site in range(3):
@@ -26,7 +28,9 @@ def sites(run, work):
 
 
 def connected(sites):
-    first, second = sessions_for(sites[0], 0, 2)[1], sessions_for(sites[1], 1, 2)[0]
+    """Return the sessions of sites 0 and 1 with each other, after their handshake."""
+    first = sessions_for(sites[0], 0, 2)[1]
+    second = sessions_for(sites[1], 1, 2)[0]
     heard = b"", b""
     for _ in range(FLIGHTS):
         heard = second.shake(heard[1]), first.shake(heard[0])
@@ -43,9 +47,12 @@ def test_a_key_is_private_and_never_replaced(sites, refused):
 def test_tensors_arrive_as_they_were_sealed(sites, shape, dtype):
     first, second = connected(sites)
     for sender, recipient in ((first, second), (second, first)):
-        values, arrived = torch.randn(shape).to(dtype), torch.empty(shape, dtype=dtype)
+        values = torch.randn(shape).to(dtype)
+        arrived = torch.empty(shape, dtype=dtype)
         sealed = sender.seal(values)
-        assert len(sealed) == sealed_size(values) and recipient.open(sealed, arrived) and torch.equal(values, arrived)
+        assert len(sealed) == sealed_size(values)
+        assert recipient.open(sealed, arrived)
+        assert torch.equal(values, arrived)
 
 
 def test_any_changed_byte_is_noticed(sites):
@@ -60,7 +67,8 @@ def test_a_site_cannot_pose_as_another(sites):
     for ending in ("key", "crt"):
         shutil.copy(sites[2] / f"site_2.{ending}", sites[1] / f"site_1.{ending}")
     first, _ = connected(sites)
-    assert first.distrusts_peer and not first.is_open
+    assert first.distrusts_peer
+    assert not first.is_open
 
 
 def test_certificates_are_checked_before_they_are_used(sites, work):
@@ -80,7 +88,8 @@ def test_the_wire_shows_no_config_and_no_model(sites, work):
         assert [rank.status for rank in ranks] == [0, 0], ranks
         sent = b"".join((work / f"sent{rank}").read_bytes() for rank in (0, 1))
         state = torch.load(work / out / "checkpoints/rank1-round000000060.pt")["model"][0].numpy()
-        assert [b"breast_cancer" in sent, state.tobytes() in sent] == [out == "plain"] * 2
+        assert (b"breast_cancer" in sent) == (out == "plain")
+        assert (state.tobytes() in sent) == (out == "plain")
         for rank in (0, 1):
             (work / f"sent{rank}").unlink()
     assert solution(work / "plain").tolist() == solution(work / "sealed").tolist()
@@ -89,7 +98,8 @@ def test_the_wire_shows_no_config_and_no_model(sites, work):
 @pytest.mark.parametrize("how", ["change", "replay"])
 def test_meddling_ends_the_run_and_names_the_peer(sites, how):
     first, second = finish(start_ranks([f"{MEDDLE} {how} {LINE} out=a tls=tls{rank}" for rank in (0, 1)]))
-    assert (first.status, second.status) == (1, 1) and "from rank 1 in round" in first.errors
+    assert (first.status, second.status) == (1, 1)
+    assert "from rank 1 in round" in first.errors
     assert "changed or replayed" in first.errors
 
 
@@ -97,11 +107,13 @@ def test_every_site_names_the_one_with_a_wrong_certificate(sites, work):
     make_certificate(work / "new", 2)
     shutil.copytree("new", "tls2", dirs_exist_ok=True)
     ranks = finish(start_ranks([f"-m dptorch run out=a tls=tls{rank}" for rank in range(3)]))
-    assert all(rank.status == 2 and "certificate of rank 2 is not" in rank.errors for rank in ranks), ranks
+    assert all(rank.status == 2 for rank in ranks), ranks
+    assert all("certificate of rank 2 is not" in rank.errors for rank in ranks), ranks
 
 
 def test_a_resumed_run_keeps_tls_and_takes_no_site_without_it(sites, work):
     lines = [f"-m dptorch run {LINE} rounds=2 out=out{rank} tls=tls{rank}" for rank in (0, 1)]
     assert [rank.status for rank in finish(start_ranks(lines))] == [0, 0]
     ranks = finish(start_ranks(["-m dptorch run resume=true out=out0", "-m dptorch run resume=true out=out1 tls=null"]))
-    assert all(rank.status == 2 and "Rank 0 has tls, and rank 1 has not" in rank.errors for rank in ranks), ranks
+    assert all(rank.status == 2 for rank in ranks), ranks
+    assert all("Rank 0 has tls, and rank 1 has not" in rank.errors for rank in ranks), ranks
