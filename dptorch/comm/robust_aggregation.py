@@ -72,6 +72,7 @@ def _trimmed_mean(values: Tensor, present: Tensor, count: Tensor, trimmed: Tenso
 def _nearest_neighbour_means(values: Tensor, present: Tensor, neighbours: Tensor) -> Tensor:
     """Replace each value by the mean of its nearest ``neighbours`` among the present values, itself included."""
     by_trial = values.transpose(1, 2)
+    neighbours = neighbours.transpose(1, 2)  # at a coordinator, each trial has a count of its own
     distances = torch.cdist(by_trial, by_trial, compute_mode="donot_use_mm_for_euclid_dist")
     distances = distances.nan_to_num().where(present.permute(0, 2, 3, 1), torch.inf)
     is_near = distances.argsort(dim=3, stable=True).argsort(dim=3) < neighbours

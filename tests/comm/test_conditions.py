@@ -124,6 +124,15 @@ def test_robust_rules_on_unequal_neighbourhoods():
             )
 
 
+@pytest.mark.parametrize("name", ["clip", "trim", "median", "nnm"])
+def test_robust_rules_take_trials_with_unequal_numbers_of_replies(name):
+    present = (torch.arange(8)[:, None] < torch.tensor([8, 5]))[None, ..., None]
+    offsets = torch.randn(1, 8, 2, 3).double().where(present, 0.0)
+    rule = RobustAggregator(name, 1)
+    one_by_one = [rule.mean(offsets[:, :, [trial]], present[:, :, [trial]]) for trial in (0, 1)]
+    torch.testing.assert_close(rule.mean(offsets, present), torch.cat(one_by_one, dim=1))
+
+
 @pytest.mark.parametrize(
     "kind, settings", [(dp.PushPull, {}), (dp.ADMM, {"rho": 0.3}), (dp.DGD, {}), (dp.FedAvg, {"local_steps": 2})]
 )
