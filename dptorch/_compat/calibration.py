@@ -1,6 +1,6 @@
-"""How budgets were calibrated before states named them. It serves only to recognise the budget of such a state.
+"""This is how budgets were calibrated before states named them. It serves only to recognise such a state's budget.
 
-Its ε can be too small, or far too large: never report it.
+Its ε can be too small, or far too large, so it must never be reported.
 """
 
 from dp_accounting import NeighboringRelation
@@ -12,10 +12,12 @@ from dptorch.privacy.accounting.events import Gaussian
 
 
 def earlier_multiplier(epsilon: float, delta: float, releases: int, sample_rate: float, adjacency: str) -> float:
-    return search(_epsilon, epsilon, delta, releases, sample_rate, adjacency)
+    """Return the noise multiplier that ``calibrate`` gave in the versions whose states name no budget."""
+    return search(_earlier_epsilon, epsilon, delta, releases, sample_rate, adjacency)
 
 
-def _epsilon(releases: Releases, delta: float) -> float:
+def _earlier_epsilon(releases: Releases, delta: float) -> float:
+    """Return those versions' ε for one kind of Gaussian release, which came from dp-accounting if it was sampled."""
     ((event, count),) = releases.items()
     assert isinstance(event, Gaussian)
     unsampled = tight_epsilon({Gaussian(event.noise_multiplier): count}, delta)
@@ -23,12 +25,18 @@ def _epsilon(releases: Releases, delta: float) -> float:
     spacing = usual_spacing({event: count}, delta, bound)
     if event.sample_rate == 1 or spacing is None:
         return bound
-    replace = event.adjacency == "replace"
-    # dp-accounting measures noise in units of C, and doubles the sensitivity itself for a replacement.
-    one = from_gaussian_mechanism(
-        event.noise_multiplier * (2 if replace else 1),
+
+    if event.adjacency == "replace":
+        # dp-accounting measures noise in units of C, and doubles the sensitivity itself for a replacement.
+        standard_deviation = event.noise_multiplier * 2
+        relation = NeighboringRelation.REPLACE_ONE
+    else:
+        standard_deviation = event.noise_multiplier
+        relation = NeighboringRelation.ADD_OR_REMOVE_ONE
+    one_release = from_gaussian_mechanism(
+        standard_deviation,
         sampling_prob=event.sample_rate,
         value_discretization_interval=spacing,
-        neighboring_relation=NeighboringRelation["REPLACE_ONE" if replace else "ADD_OR_REMOVE_ONE"],
+        neighboring_relation=relation,
     )
-    return min(bound, float(one.self_compose(count).get_epsilon_for_delta(delta)))
+    return min(bound, float(one_release.self_compose(count).get_epsilon_for_delta(delta)))

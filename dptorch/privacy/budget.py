@@ -1,4 +1,4 @@
-"""A privacy budget for records, as one value."""
+"""A budget holds all the privacy settings of a learning run as one value."""
 
 import math
 from collections import Counter
@@ -13,20 +13,22 @@ UNITS = ("record", "agent")
 
 @dataclass(frozen=True)
 class Budget:
-    """A privacy budget, for ``make_optimizer``.
+    """A budget says how much privacy a run may spend, what it protects, and against whom.
 
     Args:
         epsilon: The ε of the whole run.
-        delta: Its δ.
-        clip: The bound on the norm of each record's gradient. If None, ``make_optimizer`` chooses it.
-        noise_multiplier: In place of ``epsilon``: the noise's deviation over the sensitivity.
-        noise: ``independent``, or ``cancelling`` between agents.
-        adversary: Whom cancelling noise must stop: a curious ``agent``, or only an ``eavesdropper``.
-        ratio: Shared over own noise; chosen from the graph if None.
+        delta: The δ of the whole run.
+        clip: The clipping norm of each per-sample gradient. If None, ``make_optimizer`` chooses it.
+        noise_multiplier: The noise's standard deviation over the sensitivity, in place of ``epsilon``.
+        noise: ``independent`` for local DP at each agent, or ``cancelling`` for noise that is correlated between them.
+        adversary: Whom correlated noise must stop: a curious ``agent``, or only an ``eavesdropper``.
+        ratio: The standard deviation of the noise that two agents share over that of an agent's own. If None, it is
+            chosen from the graph.
         adjacency: Whether a record is hidden against another (``replace``) or against none (``add_remove``).
-        coalition: How many curious agents may collude against cancelling noise.
-        unit: What is protected: a ``record``, or all those of an ``agent``.
-        row_norm: Multiply each gradient by min(1, this/‖x‖) first. It is chosen with the clip.
+        coalition: How many curious agents may collude against correlated noise.
+        unit: What is protected: a ``record``, or all those of an ``agent``, which is client-level DP.
+        row_norm: Each gradient is first multiplied by min(1, this/‖x‖), for the record's features x. It is chosen
+            with the clipping norm.
         spent: Releases that were made on the same records before the training, and count towards ``epsilon``.
     """
 
@@ -55,27 +57,41 @@ class Budget:
 
     @property
     def curious(self) -> int:
-        """How many agents cancelling noise must withstand."""
-        return int(self.adversary == "agent") if self.coalition is None else self.coalition
+        """Return how many colluding agents correlated noise must withstand."""
+        if self.coalition is not None:
+            return self.coalition
+        return 1 if self.adversary == "agent" else 0
 
     def multiplier(self, releases: int, sample_rate: float = 1.0, beside: tuple[Gaussian, ...] = ()) -> float:
-        """For ``releases`` gradients, when the budget also pays for what is ``spent`` and for those ``beside`` them."""
-        from dptorch.privacy.accounting.accountants import tight_epsilon
+        """Return the noise multiplier for ``releases`` gradients, each on a Poisson sample of ``sample_rate``.
+
+        The budget also pays for what is already ``spent``, and for the releases ``beside`` the gradients.
+        """
+        from dptorch.privacy.accounting.accountants import Releases, tight_epsilon
         from dptorch.privacy.accounting.calibration import calibrate, search
 
         if self.epsilon is None:
             return float(self.noise_multiplier or 0)
-        if not (others := Counter[Event](self.spent + beside)):
+        others = Counter[Event](self.spent + beside)
+        if not others:
             return calibrate(self.epsilon, self.delta, releases, sample_rate, self.adjacency)
-        problem = self.epsilon, self.delta, releases, sample_rate, self.adjacency
-        return search(lambda own, delta: tight_epsilon(others + Counter(own), delta), *problem)
+
+        def epsilon_with_others(gradients: Releases, delta: float) -> float:
+            return tight_epsilon(others + Counter(gradients), delta)
+
+        return search(epsilon_with_others, self.epsilon, self.delta, releases, sample_rate, self.adjacency)
 
     def reserve(self, shares: Mapping[str, float], releases: int) -> dict[str, Gaussian]:
-        """Releases that each take their share of what is left. Gaussian releases add their 1/z²."""
+        """Return one release for each name in ``shares``, which takes that share of what is left of the budget.
+
+        Gaussian releases compose by adding their 1/z², so the shares are of that sum. If the budget gives a noise
+        multiplier and no ε, then ``releases`` gradients at that multiplier make up the remaining share.
+        """
         if not shares:
             return {}
         if self.epsilon is None:
-            whole = releases / self.multiplier(releases) ** 2 / (1 - sum(shares.values()))
+            gradients_share = 1 - sum(shares.values())
+            whole = releases / self.multiplier(releases) ** 2 / gradients_share
         else:
             whole = self.multiplier(1) ** -2
         return {name: Gaussian(1 / math.sqrt(share * whole), 1.0, self.adjacency) for name, share in shares.items()}

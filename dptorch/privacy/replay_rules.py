@@ -47,4 +47,3 @@ class ReplayRules:
 
     def prepare_network(self, network: Network) -> None:
         """Make ``network`` treat messages as it did when the run began. An optimizer calls this as it loads a state."""
-        network.hooks_keep_the_mean = True

@@ -32,7 +32,8 @@ def test_totals_over_200_rounds(run, round_epsilon, delta, expected):
 @pytest.mark.parametrize("event, expected", [((1.0, 0.01, "add_remove"), 1.828), ((0.5, 0.01, "replace"), 2.843)])
 def test_poisson_sampling_has_the_pinned_epsilon(event, expected):
     releases = {dp.Gaussian(*event): 1000}
-    assert expected - 1e-3 <= dp.tight_epsilon(releases, 1e-5) <= 1.01 * expected < dp.moments_epsilon(releases, 1e-5)
+    assert expected - 1e-3 <= dp.tight_epsilon(releases, 1e-5) <= 1.01 * expected
+    assert 1.01 * expected < dp.moments_epsilon(releases, 1e-5)
 
 
 @given(st.floats(1e-3, 50), st.floats(1e-12, 0.01), st.integers(1, 10**6))
@@ -85,7 +86,8 @@ def test_a_long_composition_is_just_above_the_truth(z, rate, count, delta, adjac
         inverted_epsilon(z, rate, count, delta, adjacency, about),
     )
     assert truth <= dp.tight_epsilon(releases, delta) <= 1.01 * truth
-    assert truth == pytest.approx(about, rel=1e-3) and accountants.is_tight(releases, delta)
+    assert truth == pytest.approx(about, rel=1e-3)
+    assert accountants.is_tight(releases, delta)
 
 
 @pytest.mark.parametrize(
@@ -141,8 +143,10 @@ def test_a_sampled_budget_is_nearly_all_spent(epsilon, delta, count, rate):
 def test_budget_calls_only_a_tight_figure_tight(run, capsys, multiplier, tight):
     line = f"privacy.noise_multiplier={multiplier} privacy.sample_rate=0.001 rounds=10000"
     figures = json.loads((run(line, command="budget")["out"] / "budget.json").read_text())
-    assert ("tight total" in capsys.readouterr().out) == figures["tight"] == tight
-    assert not tight or figures["epsilon"] == pytest.approx(6.01, abs=0.01)
+    assert ("tight total" in capsys.readouterr().out) == tight
+    assert figures["tight"] == tight
+    if tight:
+        assert figures["epsilon"] == pytest.approx(6.01, abs=0.01)
 
 
 def test_the_ledger_reports_the_worst_off_agent():
@@ -156,8 +160,10 @@ def test_the_ledger_says_whether_its_figure_is_tight():
     ledger = Ledger(3)
     assert ledger.is_tight(1e-5)
     ledger.record(dp.Pure(0.5), [0])
-    assert ledger.is_tight(0.0) and not ledger.is_tight(1e-5)
+    assert ledger.is_tight(0.0)
+    assert not ledger.is_tight(1e-5)
     ledger.record(dp.Gaussian(0.5, 0.5), [1])
     assert ledger.is_tight(1e-5)
     ledger.record(dp.Gaussian(1e-7, 0.5), [2])
-    assert not ledger.is_tight(1e-5) and ledger.is_tight(1e-5, agent=1)
+    assert not ledger.is_tight(1e-5)
+    assert ledger.is_tight(1e-5, agent=1)

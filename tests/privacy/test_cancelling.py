@@ -69,7 +69,8 @@ def test_the_tuned_preset_keeps_its_ranking(run):
 
     shared_noise = "privacy.noise=cancelling privacy.adversary=eavesdropper"
     dp_admm = error("algorithm=dp_admm")
-    assert dp_admm <= 0.15 and error("algorithm=dp_dzoa") <= 1.1 * dp_admm
+    assert dp_admm <= 0.15
+    assert error("algorithm=dp_dzoa") <= 1.1 * dp_admm
     assert error(f"algorithm=dp_dzoa {shared_noise}") <= 0.5 * dp_admm
     assert error(f"algorithm=dgd {shared_noise}") <= 1.5 * error("algorithm=curator")
 
@@ -120,7 +121,8 @@ def test_a_large_graph_has_no_cliff_and_an_earlier_state_keeps_its_edges(monkeyp
     below, above = noise(300), noise(302)
     assert 0.8 < above.scale / below.scale < 1
     above.follow("cancelling (ratio 16, scale 0.15)")
-    assert above.scale > 2 * below.scale and "pairs" not in above.description
+    assert above.scale > 2 * below.scale
+    assert "pairs" not in above.description
 
 
 def test_an_untrusted_server_sees_noise_and_the_model_does_not(run):

@@ -1,4 +1,4 @@
-"""What a faulty network charges, and where cancelling noise is refused."""
+"""What a faulty network charges, and where correlated noise is refused."""
 
 import json
 
@@ -35,7 +35,8 @@ def test_each_agent_pays_for_its_busiest_trial_and_for_lost_messages(regression,
     mechanism.release = lambda *given, **more: released.append(release(*given, **more)) or released[-1]
     train(optimizer, objective, 50)
     counts = torch.stack(released).any(2).sum(0).view(5, 3).amax(1).tolist()
-    assert [sum(mechanism.ledger.releases(agent).values()) for agent in range(5)] == counts and max(counts) < 50
+    assert [sum(mechanism.ledger.releases(agent).values()) for agent in range(5)] == counts
+    assert max(counts) < 50
 
 
 @pytest.mark.parametrize(

@@ -105,16 +105,19 @@ def test_private_defaults_do_not_depend_on_the_data(run, work, regression, algor
         chosen.append(
             run(f"algorithm={algorithm} data.path=table.csv data.scale=none privacy.epsilon=1 rounds=2")["chosen"]
         )
-    assert chosen[0] == chosen[1] != {}
+    assert chosen[0] == chosen[1]
+    assert chosen[0] != {}
 
 
 def test_unseeded_runs_differ_and_keep_their_keys_in_the_checkpoints(run):
     first, second = (run("algorithm=dgd privacy.epsilon=1 rounds=2") for _ in range(2))
-    assert first["privacy"]["noise_source"] == "secure" and first["metrics"] != second["metrics"]
+    assert first["privacy"]["noise_source"] == "secure"
+    assert first["metrics"] != second["metrics"]
     state = torch.load(next((first["out"] / "checkpoints").glob("*.pt")), weights_only=True)
     key = bytes(state["optimizer"]["privacy"]["noise"]["key"].tolist())
     public = b"".join(file.read_bytes() for file in first["out"].iterdir() if file.is_file())
-    assert key not in public and key.hex().encode() not in public
+    assert key not in public
+    assert key.hex().encode() not in public
 
 
 def test_runs_that_share_a_seed_but_not_a_budget_have_unrelated_noise(run):

@@ -7,8 +7,8 @@ import torch
 import dptorch as dp
 from dptorch._compat.calibration import earlier_multiplier
 from dptorch.privacy.budget import Budget
+from dptorch.privacy.gradient_forms import DenseGradients
 from dptorch.privacy.mechanism import GaussianMechanism
-from dptorch.privacy.per_sample_clipping import DenseGradients
 
 
 def mechanism(budget, releases, rate, multiplier=None, clip=1.0):
@@ -25,7 +25,7 @@ def without_its_budget(state):
 
 
 @pytest.mark.parametrize(
-    "budget, releases, rate, earlier",  # the multipliers are those of the release that named no budget
+    "budget, releases, rate, earlier",  # the multipliers are those of the version that named no budget
     [(Budget(8, 1e-5), 10000, 1e-3, 0.24986801940514305), (Budget(1, 1e-12), 1000, 0.01, 2.9753554418933637)],
 )
 def test_a_state_that_names_no_budget_keeps_its_multiplier(budget, releases, rate, earlier):
@@ -38,7 +38,8 @@ def test_a_state_that_names_no_budget_keeps_its_multiplier(budget, releases, rat
     second.load_state_dict(without_its_budget(first.state_dict()))
     third.load_state_dict(second.state_dict())
     expected = release(first)
-    assert torch.equal(release(second), expected) and torch.equal(release(third), expected)
+    assert torch.equal(release(second), expected)
+    assert torch.equal(release(third), expected)
     assert third.ledger.releases(0) == {first.event: 2}
 
 

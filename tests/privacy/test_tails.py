@@ -49,7 +49,8 @@ def test_tail_values_replay_and_do_not_depend_on_the_process(monkeypatch):
     assert torch.equal(part.normal(11000), first[2:])
     resumed.load_state_dict(whole.state_dict())
     second = whole.normal(11000)
-    assert torch.equal(resumed.normal(11000), second) and not np.isin(first, second).any()
+    assert torch.equal(resumed.normal(11000), second)
+    assert not np.isin(first, second).any()
 
 
 def test_the_radius_of_a_broadcasts_noise_has_no_end(monkeypatch):

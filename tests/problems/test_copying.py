@@ -1,5 +1,6 @@
 import copy
 import pickle
+from importlib import import_module
 
 import networkx as nx
 import numpy as np
@@ -51,7 +52,8 @@ def assert_same_and_independent(objective, twin):
     before = objective.point()
     for weight in twin.parameters()[0]["params"]:
         weight.data.add_(1)
-    assert torch.equal(objective.point(), before) and torch.equal(twin.point(), before + 1)
+    assert torch.equal(objective.point(), before)
+    assert torch.equal(twin.point(), before + 1)
 
 
 def test_a_copy_of_a_network_mixes_alike_and_has_its_own_hooks(duplicate):
@@ -115,7 +117,8 @@ def test_a_copy_with_one_row_trains_its_own_module(duplicate):
     twin = duplicate(dp.ModuleObjective(make_records(agents=1), module, cross_entropy))
     twin()
     assert twin.module[0].weight is twin.weights[0]
-    assert twin.module[1].running_mean.any() and not module[1].running_mean.any()
+    assert twin.module[1].running_mean.any()
+    assert not module[1].running_mean.any()
 
 
 def test_a_copy_of_a_black_box_gives_the_same_values(duplicate):
@@ -143,7 +146,8 @@ def test_a_copy_of_a_set_projects_alike(duplicate, region):
 )
 def test_a_copy_of_constraints_has_the_same_entries_and_slopes(duplicate, constraints):
     twin, x = duplicate(constraints), normal(2, constraints.dimension)
-    assert torch.equal(twin.entries(x), constraints.entries(x)) and torch.equal(twin.slopes, constraints.slopes)
+    assert torch.equal(twin.entries(x), constraints.entries(x))
+    assert torch.equal(twin.slopes, constraints.slopes)
 
 
 @pytest.mark.parametrize("cost", [dp.SharedCost(squared_norm, 2), dp.LoadFlattening([1, 2, 3], 5)])
@@ -187,3 +191,16 @@ def test_what_would_replay_its_noise_refuses_to_be_copied(attempt, make):
     private = make()
     with pytest.raises(dp.InputError, match=r"replay the same noise.*state_dict\(\)"):
         attempt(private)
+
+
+def test_the_names_in_an_earlier_pickle_of_a_module_objective_still_resolve():
+    objective = dp.ModuleObjective(make_records(), nn.Linear(4, 2), cross_entropy)
+    parts = {
+        "apart.Apart": objective.apart,
+        "batched.Batched": objective.batched,
+        "borrowing.Borrowed": objective.model,
+        "losses.RecordLoss": objective.loss,
+    }
+    for path, part in parts.items():
+        module, name = path.split(".")
+        assert getattr(import_module(f"dptorch.problems.neural.{module}"), name) is type(part)

@@ -65,9 +65,12 @@ def test_a_round_is_a_plain_loops_step_through_export_and_reloading(name, agents
     twin.load_state_dict(objective.module_state(optimizer.solution[0]))
     found = nn.utils.parameters_to_vector(weight for weight in twin.parameters() if weight.requires_grad)
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=1e-4)
-    assert torch.equal(state, torch.get_rng_state()) and module.training
-    assert agents == 1 or all(torch.equal(value, start[key]) for key, value in module.state_dict().items())
-    assert not clip or name in OTHERS or all(objective.apart._costs.values())  # the fast path was the one tested
+    assert torch.equal(state, torch.get_rng_state())
+    assert module.training
+    if agents > 1:
+        assert all(torch.equal(value, start[key]) for key, value in module.state_dict().items())
+    if clip and name in FAST:
+        assert all(objective.per_sample._costs.values())  # the fast path was the one tested
 
 
 @pytest.mark.parametrize(
@@ -93,7 +96,8 @@ def fast_and_plain(module, loss, features, targets):
     optimizer = dp.FedAvg(objective.parameters(), objective.network)
     dp.make_private(optimizer, objective, rounds=2, noise_multiplier=1e-9, clip=0.5)
     x = torch.randn_like(objective.point())
-    fast, objective.apart.uses_the_fast_path = objective.gradient(x), False
+    fast = objective.gradient(x)
+    objective.per_sample.uses_the_fast_path = False
     return fast, objective.gradient(x)
 
 
@@ -148,7 +152,8 @@ def test_a_wide_gradient_has_noise_of_the_stated_size_everywhere():
     )
     mechanism = dp.make_private(dp.FedAvg(objective.parameters(), objective.network), objective, rounds=1, epsilon=1.0)
     noise = objective.gradient(objective.point()) / mechanism.deviation
-    assert (noise.view(60, -1).std(1) - 1).abs().max() < 0.04 and noise.unique().numel() > 0.98 * noise.numel()
+    assert (noise.view(60, -1).std(1) - 1).abs().max() < 0.04
+    assert noise.unique().numel() > 0.98 * noise.numel()
 
 
 def test_a_forward_pass_sees_each_agents_real_records_as_one_batch():
@@ -187,7 +192,8 @@ def test_a_data_sets_transforms_are_fresh_seeded_and_resumable(private):
     first, second, third = fresh(1), fresh(1), fresh(2)
     x = first[1].point()
     draws = [pair[1].gradient(x) for pair in (first, second, first)]
-    assert torch.equal(draws[0], draws[1]) and (draws[0] - draws[2]).norm() > 1e-3
+    assert torch.equal(draws[0], draws[1])
+    assert (draws[0] - draws[2]).norm() > 1e-3
     for part, saved in zip(third[::-1], first[::-1], strict=True):
         part.load_state_dict(saved.state_dict())
     assert np.array_equal(train(*first, 2), train(*third, 2))

@@ -137,7 +137,8 @@ def test_private_dropout_follows_the_mechanisms_key_and_not_torchs_seed():
         torch.manual_seed(torch_seed)
         return objective.gradient(objective.point())
 
-    assert torch.equal(gradient(1, 1), gradient(1, 2)) and (gradient(1, 1) - gradient(2, 1)).norm() > 0.05
+    assert torch.equal(gradient(1, 1), gradient(1, 2))
+    assert (gradient(1, 1) - gradient(2, 1)).norm() > 0.05
 
 
 def test_class_weights_multiply_a_records_loss():

@@ -37,8 +37,8 @@ class Square(torch.autograd.Function):
         return x * x
 
     @staticmethod
-    def backward(context, slope):
-        return 2 * slope * context.saved_tensors[0]
+    def backward(context, gradient):
+        return 2 * gradient * context.saved_tensors[0]
 
 
 def floats(*shape):

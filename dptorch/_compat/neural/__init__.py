@@ -1,1 +1,1 @@
-"""Per-sample gradients as the first release computed them, for the private runs that it stored."""
+"""This package keeps what earlier versions need of modules: their names, and dptorch bfb0664's per-sample gradients."""

@@ -1,4 +1,4 @@
-"""From a budget to a noise multiplier, and the formulas that the papers use instead."""
+"""Calibration finds the noise multiplier that a budget needs. The formulas that the papers use instead are here too."""
 
 import math
 from collections.abc import Callable
@@ -10,18 +10,26 @@ from dptorch.errors import InputError, require_count, require_positive
 from dptorch.privacy.accounting.accountants import Releases, require_delta, tight_epsilon
 from dptorch.privacy.accounting.events import Gaussian
 
+# The search for a noise multiplier gives up above the largest, and looks no further below the smallest.
+_LARGEST_MULTIPLIER = 1e18
+_SMALLEST_MULTIPLIER = 1e-6
+
+# The search ends at this relative width. With sampling each step costs an FFT, so it ends sooner.
+_UNSAMPLED_TOLERANCE = 1e-9
+_SAMPLED_TOLERANCE = 2e-3
+
 
 @lru_cache(maxsize=64)
 def calibrate(
     epsilon: float, delta: float, releases: int = 1, sample_rate: float = 1.0, adjacency: str = "replace"
 ) -> float:
-    """The noise multiplier at which ``releases`` Gaussian releases spend at most (ε, δ) in all.
+    """Return the noise multiplier at which ``releases`` Gaussian releases spend at most (ε, δ) in all.
 
     Args:
         epsilon: The total ε.
         delta: The total δ.
-        releases: Their number.
-        sample_rate: The chance that a record takes part in each.
+        releases: The number of releases.
+        sample_rate: The probability that a record takes part in each.
         adjacency: ``replace`` or ``add_remove``.
 
     >>> round(calibrate(1.0, 1e-5), 4)
@@ -40,27 +48,45 @@ def search(
     sample_rate: float,
     adjacency: str,
 ) -> float:
-    """``calibrate`` by any accountant. States that name no budget are recognised by these very steps."""
+    """Return what ``calibrate`` does, but by any ``accountant``.
 
-    def within_budget(multiplier: float) -> bool:
+    It brackets the noise multiplier by doubling and halving, bisects, and returns the end that is within the budget.
+    A stored state that names no budget is recognised by repeating these very steps, so they must not change.
+    """
+
+    def is_within_budget(multiplier: float) -> bool:
         return accountant({Gaussian(multiplier, sample_rate, adjacency): releases}, delta) <= epsilon
 
-    safe = 1.0 if sample_rate == 1 else calibrate(epsilon, delta, releases)
-    while not within_budget(safe):
+    if sample_rate == 1:
+        safe = 1.0
+        tolerance = _UNSAMPLED_TOLERANCE
+    else:
+        safe = calibrate(epsilon, delta, releases)
+        tolerance = _SAMPLED_TOLERANCE
+
+    while not is_within_budget(safe):
         safe *= 2
-        if safe > 1e18:
+        if safe > _LARGEST_MULTIPLIER:
             raise InputError(f"epsilon={epsilon} is too small to account for. Raise it.")
+
     unsafe = safe / 2
-    while within_budget(unsafe) and unsafe > 1e-6:
-        safe, unsafe = unsafe, unsafe / 2
-    while safe > unsafe * (1 + (1e-9 if sample_rate == 1 else 2e-3)):
+    while is_within_budget(unsafe) and unsafe > _SMALLEST_MULTIPLIER:
+        safe = unsafe
+        unsafe = safe / 2
+
+    while safe > unsafe * (1 + tolerance):
         middle = math.sqrt(safe * unsafe)
-        safe, unsafe = (middle, unsafe) if within_budget(middle) else (safe, middle)
+        if is_within_budget(middle):
+            safe = middle
+        else:
+            unsafe = middle
     return safe
 
 
 def round_multiplier(round_epsilon: float, delta: float) -> float:
-    """The D-ZOA paper's calibration of one round: z = √(2.1 ln(1.25/δ)) / ε. It is its own inverse.
+    """Return the D-ZOA paper's noise multiplier for one round, z = √(2.1 ln(1.25/δ)) / ε.
+
+    The function is its own inverse. See Gratton and others, "Privacy-Preserving Distributed Zeroth-Order Optimization".
 
     Args:
         round_epsilon: The paper's ε for one round.
@@ -72,12 +98,18 @@ def round_multiplier(round_epsilon: float, delta: float) -> float:
 
 
 def paper_total(round_epsilon: float, delta: float, rounds: int) -> float:
-    """The D-ZOA paper's equation 29. It drops a term and can fall below the true ε: it is not a bound."""
+    """Return the total ε by the D-ZOA paper's equation 29, ε √(rounds × ln(1/δ) / (1.05 ln(1.25/δ))).
+
+    The equation drops a term and can fall below the true ε, so it is not a bound.
+    """
     return round_epsilon * math.sqrt(rounds * -math.log(delta) / (1.05 * math.log(1.25 / delta)))
 
 
 def kappa(epsilon: float, delta: float) -> float:
-    """The cloud papers' Gaussian multiplier: (q + √(q² + 2ε)) / 2ε, with q the upper δ quantile."""
+    """Return the cloud papers' noise multiplier, (q + √(q² + 2ε)) / 2ε, where q is the normal's upper δ quantile.
+
+    See Hale and Egerstedt, "Differentially Private Cloud-Based Multi-Agent Optimization with Constraints", 2015.
+    """
     require_positive(epsilon=epsilon)
     require_delta(delta)
     quantile = -float(ndtri(delta))

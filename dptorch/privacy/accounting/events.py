@@ -1,4 +1,4 @@
-"""Releases described as plain data."""
+"""Events describe a mechanism's releases as plain data, which is all that an accountant needs."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,19 @@ from dptorch.errors import InputError, require_choice, require_positive
 
 ADJACENCIES = ("replace", "add_remove")
 
+_SAMPLER_RESOLUTION = 2.0**-52  # the Poisson sampler compares its rate with a uniform number of 53 bits
+
 
 @dataclass(frozen=True)
 class Gaussian:
-    """One release with Gaussian noise.
+    """This event is one release of the Gaussian mechanism, on all records or on a Poisson sample of them.
 
     The sensitivity of a sum of gradients clipped to C is 2C when a record is replaced, and C when one is added or
     removed.
 
     Args:
-        noise_multiplier: The noise's deviation over the sensitivity.
-        sample_rate: The chance that each record takes part.
+        noise_multiplier: The noise's standard deviation over the sensitivity.
+        sample_rate: The probability that each record takes part.
         adjacency: ``replace`` or ``add_remove``.
     """
 
@@ -32,13 +34,13 @@ class Gaussian:
 
     @property
     def drawn_rate(self) -> float:
-        """The most that the rate can really be: the sampler compares it with 53 random bits."""
-        return min(self.sample_rate + 2.0**-52, 1.0)
+        """Return the largest rate at which records can really be sampled, given the sampler's resolution."""
+        return min(self.sample_rate + _SAMPLER_RESOLUTION, 1.0)
 
 
 @dataclass(frozen=True)
 class Pure:
-    """One ε-differentially private release, with δ = 0.
+    """This event is one ε-differentially private release, with δ = 0.
 
     Args:
         epsilon: Its ε.

@@ -1,4 +1,4 @@
-"""What several runs on the same input spend together."""
+"""Several runs on the same input compose, and this module gives the ε that they spend together."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,14 @@ from dptorch.privacy.accounting.events import Event, Gaussian
 
 @dataclass(frozen=True)
 class Spending:
-    """The ``releases`` of each of a run's ``trials``. Runs add up only if they hide the same ``change`` of input."""
+    """This is what one run has spent.
+
+    Attributes:
+        releases: The releases of each trial.
+        trials: The number of trials.
+        delta: The δ at which the run states its ε.
+        change: The change of input that the run hides. Only runs that hide the same change compose.
+    """
 
     releases: Releases
     trials: int
@@ -19,18 +26,26 @@ class Spending:
 
 
 def joint_epsilon(runs: Sequence[Spending]) -> tuple[float, float]:
-    """ε and δ, which is the largest that any of the runs has."""
+    """Return the ε of all trials of all ``runs`` together, and its δ, which is the largest that any run has.
+
+    If the runs differ in their adjacency, the figure is for the replacement of a record.
+    """
     total: Counter[Event] = Counter()
     for run in runs:
-        total.update({event: count * run.trials for event, count in run.releases.items()})
-    if len({event.adjacency for event in total if isinstance(event, Gaussian)}) > 1:
-        total = sum((Counter({_as_replacement(event): count}) for event, count in total.items()), Counter())
+        for event, count in run.releases.items():
+            total[event] += count * run.trials
+    adjacencies = {event.adjacency for event in total if isinstance(event, Gaussian)}
+    if len(adjacencies) > 1:
+        total = _under_replacement(total)
     delta = max(run.delta for run in runs)
     return tight_epsilon(total, delta), delta
 
 
-def _as_replacement(event: Event) -> Event:
-    """The same noise, against the change that is twice as large."""
-    if isinstance(event, Gaussian) and event.adjacency == "add_remove":
-        return Gaussian(event.noise_multiplier / 2, event.sample_rate)
-    return event
+def _under_replacement(releases: Releases) -> Counter[Event]:
+    """Return the same releases, measured against a replacement, which is twice as large a change as a removal."""
+    converted: Counter[Event] = Counter()
+    for event, count in releases.items():
+        if isinstance(event, Gaussian) and event.adjacency == "add_remove":
+            event = Gaussian(event.noise_multiplier / 2, event.sample_rate)
+        converted += Counter({event: count})
+    return converted

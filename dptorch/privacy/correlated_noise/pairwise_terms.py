@@ -1,6 +1,7 @@
-"""The terms that two agents add with opposite signs: along the graph's edges, or between all pairs.
+"""These are the terms of noise that two agents add with opposite signs, along the graph's edges or between all pairs.
 
-Two ranks agree on a key by X25519. With a seed, every term follows from the seed instead.
+Two ranks agree on a key by X25519, and each draws their common terms from it. With a seed, every term follows from the
+seed instead.
 """
 
 import math
@@ -18,66 +19,105 @@ from dptorch._utils.random_streams import Stream
 from dptorch._utils.sparse import SparseMatrix
 from dptorch.comm.network import Network
 
+_KEY_BYTES = 32  # of a ChaCha20 key
+_KEY_PURPOSE = b"dptorch cancelling noise"
+_NO_RANK = -1  # marks an edge that has no end on this rank
+
 
 class EdgeTerms:
-    """Their covariance is the graph's Laplacian. Each edge has its own counter range under its ranks' key."""
+    """These terms are shared along the graph's edges, so their covariance is its Laplacian.
 
-    def __init__(self, network: Network, seed: int | None) -> None:
-        low, high = sp.triu(network.topology.adjacency, format="csr").nonzero()
-        signs = np.repeat([1.0, -1.0], len(low))
-        ends = np.concatenate([low, high]), np.tile(np.arange(len(low)), 2)
-        incidence = sp.csr_array((signs, ends), shape=(network.agents, len(low)))
-        incidence = incidence[network.local.start : network.local.stop]
-        groups: list[tuple[np.ndarray, bytes | None]] = [(np.arange(len(low)), None)]
-        if seed is None:
-            low_rank, high_rank, own = network.rank_of(low), network.rank_of(high), network.rank
-            far_rank = np.where(low_rank == own, high_rank, np.where(high_rank == own, low_rank, -1))
-            keys = _agreed_keys(network, np.unique(far_rank[far_rank >= 0]).tolist())
-            groups = [(np.flatnonzero(far_rank == peer), key) for peer, key in keys.items()]
-        self._trials, self._incidences = network.trials, [SparseMatrix(incidence[:, edges]) for edges, _ in groups]
-        self.streams = [Stream("edges", seed, range(len(edges)), len(edges), key) for edges, key in groups]
-
-    def add(self, total: Tensor, ratio: float) -> Tensor:
-        for incidence, stream in zip(self._incidences, self.streams, strict=True):
-            signed = incidence @ stream.normal(self._trials * total.shape[1])
-            total = torch.add(total, signed.view(total.shape), alpha=ratio)
-        return total
-
-
-class PairTerms:
-    """Their covariance is nI − 11ᵀ, the complete graph's Laplacian, and they take one draw for each agent.
-
-    Agent i of a rank with a agents adds √n (z_i − their mean z), and ±√(b/a)·w for each other rank, which has b agents
-    and shares w. That has the law of a term for every pair, and shows no rank more than its agents' terms would.
+    Each edge has its own counter range under the key of the two ranks at its ends.
     """
 
     def __init__(self, network: Network, seed: int | None) -> None:
-        self._network, agents, own = network, network.agents, len(network.local)
-        self._rows = slice(None) if seed is None else slice(network.local.start, network.local.stop)
-        self.streams = [Stream("pairs", seed, range(own if seed is None else agents), own if seed is None else agents)]
-        others = [rank for rank in range(network.ranks) if rank != network.rank] if seed is None else []
-        keys = _agreed_keys(network, others) if seed is None else {}
-        self.streams += [Stream("pairs", None, range(1), 1, key) for key in keys.values()]
-        self._weights = [math.copysign(math.sqrt(len(network.agents_of(k)) / own), k - network.rank) for k in others]
+        low_ends, high_ends = sp.triu(network.topology.adjacency, format="csr").nonzero()
+        incidence = _incidence_matrix(network.agents, low_ends, high_ends)[network.local.start : network.local.stop]
+        all_edges = np.arange(len(low_ends))
+        groups = _edges_by_key(network, low_ends, high_ends) if seed is None else [(all_edges, None)]
+        self._trials = network.trials
+        self._incidences = [SparseMatrix(incidence[:, edges]) for edges, _ in groups]
+        self.streams = [Stream("edges", seed, range(len(edges)), len(edges), key) for edges, key in groups]
 
     def add(self, total: Tensor, ratio: float) -> Tensor:
+        """Return ``total``, (rows, size), plus ``ratio`` times fresh terms."""
+        for incidence, stream in zip(self._incidences, self.streams, strict=True):
+            signed_sums = incidence @ stream.normal(self._trials * total.shape[1])
+            total = torch.add(total, signed_sums.view(total.shape), alpha=ratio)
+        return total
+
+
+def _incidence_matrix(agents: int, low_ends: np.ndarray, high_ends: np.ndarray) -> sp.csr_array:
+    """Return the (agents, edges) matrix that has 1 at each edge's lower agent, and −1 at its higher one."""
+    edges = len(low_ends)
+    signs = np.repeat([1.0, -1.0], edges)
+    rows = np.concatenate([low_ends, high_ends])
+    columns = np.tile(np.arange(edges), 2)
+    return sp.csr_array((signs, (rows, columns)), shape=(agents, edges))
+
+
+def _edges_by_key(
+    network: Network, low_ends: np.ndarray, high_ends: np.ndarray
+) -> list[tuple[np.ndarray, bytes | None]]:
+    """Group this rank's edges by the rank at their other end, and return each group with the key for that rank."""
+    low_ranks = network.rank_of(low_ends)
+    high_ranks = network.rank_of(high_ends)
+    far_ranks = np.select([low_ranks == network.rank, high_ranks == network.rank], [high_ranks, low_ranks], _NO_RANK)
+    peers = np.unique(far_ranks[far_ranks != _NO_RANK]).tolist()
+    return [(np.flatnonzero(far_ranks == peer), key) for peer, key in _agree_on_keys(network, peers).items()]
+
+
+class PairTerms:
+    """These terms are shared between all pairs of n agents, and yet take only one draw for each agent.
+
+    Their covariance is nI − 11ᵀ, the complete graph's Laplacian. Agent i of a rank with a agents adds
+    √n (z_i − their mean z), and ±√(b/a)·w for each other rank, which has b agents and shares w. That has the law of a
+    term for every pair, and shows no rank more than its agents' terms would. With a seed, every rank draws the z of
+    all n agents, and needs no w.
+    """
+
+    def __init__(self, network: Network, seed: int | None) -> None:
+        self._network = network
+        self._peer_weights: list[float] = []
+        if seed is not None:
+            self._local_rows = slice(network.local.start, network.local.stop)
+            self.streams = [Stream("pairs", seed, range(network.agents), network.agents)]
+            return
+
+        local_agents = len(network.local)
+        self._local_rows = slice(None)
+        self.streams = [Stream("pairs", None, range(local_agents), local_agents)]
+        peers = [rank for rank in range(network.ranks) if rank != network.rank]
+        for peer, key in _agree_on_keys(network, peers).items():
+            self.streams.append(Stream("pairs", None, range(1), 1, key))
+            weight = math.sqrt(len(network.agents_of(peer)) / local_agents)
+            self._peer_weights.append(math.copysign(weight, peer - network.rank))
+
+    def add(self, total: Tensor, ratio: float) -> Tensor:
+        """Return ``total``, (rows, size), plus ``ratio`` times fresh terms."""
         size = self._network.trials * total.shape[1]
-        inside = self.streams[0].normal(size)
-        terms = (inside - inside.mean(0))[self._rows] * math.sqrt(self._network.agents)
-        for weight, stream in zip(self._weights, self.streams[1:], strict=True):
+        draws = self.streams[0].normal(size)
+        terms = (draws - draws.mean(0))[self._local_rows] * math.sqrt(self._network.agents)
+        for weight, stream in zip(self._peer_weights, self.streams[1:], strict=True):
             terms = torch.add(terms, stream.normal(size), alpha=weight)
         return torch.add(total, terms.view(total.shape), alpha=ratio)
 
 
-def _agreed_keys(network: Network, peers: Iterable[int]) -> dict[int, bytes | None]:
-    """Each pair talks directly. This rank's own key is None, and so comes from the operating system."""
-    secret, peers = X25519PrivateKey.generate(), list(peers)
-    own = torch.tensor(list(secret.public_key().public_bytes_raw()), dtype=torch.uint8)
-    public_keys = {peer: torch.empty_like(own) for peer in peers if peer != network.rank}
-    network.send_and_receive(dict.fromkeys(public_keys, own), public_keys)
+def _agree_on_keys(network: Network, peers: Iterable[int]) -> dict[int, bytes | None]:
+    """Return a secret key for each rank in ``peers``, from an exchange of public keys with that rank directly.
 
-    def key_with(peer: int) -> bytes:
-        agreed = secret.exchange(X25519PublicKey.from_public_bytes(public_keys[peer].numpy().tobytes()))
-        return HKDF(hashes.SHA256(), 32, salt=None, info=b"dptorch cancelling noise").derive(agreed)
+    This rank's key with itself is None, which a stream replaces by one from the operating system.
+    """
+    peers = list(peers)
+    private_key = X25519PrivateKey.generate()
+    public_key = torch.tensor(list(private_key.public_key().public_bytes_raw()), dtype=torch.uint8)
+    received = {peer: torch.empty_like(public_key) for peer in peers if peer != network.rank}
+    network.send_and_receive(dict.fromkeys(received, public_key), received)
 
-    return {peer: None if peer == network.rank else key_with(peer) for peer in peers}
+    def key_with(peer: int) -> bytes | None:
+        if peer == network.rank:
+            return None
+        shared_secret = private_key.exchange(X25519PublicKey.from_public_bytes(received[peer].numpy().tobytes()))
+        return HKDF(hashes.SHA256(), _KEY_BYTES, salt=None, info=_KEY_PURPOSE).derive(shared_secret)
+
+    return {peer: key_with(peer) for peer in peers}

@@ -1,4 +1,8 @@
-"""An agent's gradient without privacy: plain torch on each agent's batch, or all agents at once where that wins."""
+"""This module computes each agent's gradient in a run without a budget.
+
+The reference is plain torch on one row's batch at a time. Small models run all rows at once under ``vmap`` instead,
+once that has given the same gradient on a few records.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,93 +12,131 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from dptorch._compat.neural.names import earlier_class_names
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch.data.records import Records
-from dptorch.problems.neural.functional_module import Borrowed, Named
-from dptorch.problems.neural.losses import RecordLoss
+from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors
+from dptorch.problems.neural.losses import PerSampleLoss
 from dptorch.problems.neural.validators import has_hooks, leaving_no_trace, mixes_records, runs_only_torch_code
 
-_AT_A_TIME = 4096  # records in a pass, unless a layer mixes them
-_SMALL, _MANY = 20_000, 8  # parameters, and rows
-_NOT_STACKED = (nn.Embedding, nn.EmbeddingBag, nn.RNNBase, nn.RNNCellBase, nn.modules.dropout._DropoutNd, nn.RReLU)
+__getattr__ = earlier_class_names(__name__)
+
+_RECORDS_PER_PASS = 4096  # unless a layer mixes records, and so must see its whole batch
+
+# vmap is faster than a loop over the rows only for a small model. A user's own code must also have many rows.
+_MOST_PARAMETERS_FOR_VMAP = 20_000
+_FEWEST_ROWS_FOR_TORCH_CODE = 2
+_FEWEST_ROWS_FOR_OWN_CODE = 8
+_LAYERS_WITHOUT_VMAP = (  # these are slow or unsupported under vmap, or they draw random numbers
+    nn.Embedding,
+    nn.EmbeddingBag,
+    nn.RNNBase,
+    nn.RNNCellBase,
+    nn.modules.dropout._DropoutNd,
+    nn.RReLU,
+)
+
+_TRIAL_RECORDS = 2  # of each row, on which vmap is compared with the loop
+_TRIAL_TOLERANCE = 1e-4  # relative to the gradient's norm
 
 
-class Batched:
-    """``buffers`` have a first axis over the rows."""
+class BatchGradients:
+    """This class computes losses and gradients on whole batches. ``buffers`` have a first axis over the rows."""
 
-    def __init__(self, records: Records, model: Borrowed, loss: RecordLoss, buffers: Named) -> None:
-        self.records, self.model, self.loss, self.buffers = records, model, loss, buffers
-        self.stacks: bool | None = None if self._may_stack() else False  # None until it has been tried
+    def __init__(self, records: Records, model: FunctionalModule, loss: PerSampleLoss, buffers: NamedTensors) -> None:
+        self.records = records
+        self.model = model
+        self.loss = loss
+        self.buffers = buffers
+        self.uses_vmap: bool | None = None if self._suits_vmap() else False  # None until it has been tried
 
-    def _may_stack(self) -> bool:
-        """Small models with no state, on records that need no padding, or else of torch's own layers."""
-        records, module, layers = self.records, self.model.module, list(self.model.module.modules())
-        if records.source or records.tiles or self.buffers or has_hooks(layers) or not self.loss.stock:
+    def _suits_vmap(self) -> bool:
+        """Return whether to try ``vmap``: the model is small and stateless, and no user's code sees padding."""
+        records = self.records
+        layers = list(self.model.module.modules())
+        stock_loss = self.loss.stock
+        if records.source or records.tiles or not records.counts.all():
             return False
-        if any(isinstance(layer, _NOT_STACKED) or mixes_records(layer) for layer in layers) or not records.counts.all():
+        if self.buffers or has_hooks(layers) or not stock_loss:
             return False
-        is_known = runs_only_torch_code(module, self.loss.stock[0])
-        least = 2 if is_known else _MANY
-        is_even = records.counts.min() == records.counts.max()
-        return (
-            self.model.size <= _SMALL
-            and records.network.agents * records.network.trials >= least
-            and (is_known or is_even)
-        )
+        if any(isinstance(layer, _LAYERS_WITHOUT_VMAP) or mixes_records(layer) for layer in layers):
+            return False
+        if self.model.size > _MOST_PARAMETERS_FOR_VMAP:
+            return False
+        all_rows = records.network.agents * records.network.trials
+        loss_function, _ = stock_loss
+        if runs_only_torch_code(self.model.module, loss_function):
+            return all_rows >= _FEWEST_ROWS_FOR_TORCH_CODE
+        needs_padding = records.counts.min() != records.counts.max()
+        return all_rows >= _FEWEST_ROWS_FOR_OWN_CODE and not needs_padding
 
     def losses(self, row: int, positions: Tensor, like: Tensor) -> Iterator[tuple[list[int], Tensor]]:
-        """Inside ``model.at``: each batch's places among ``positions``, and its records' losses."""
-        step = len(positions) if any(map(mixes_records, self.model.module.modules())) else _AT_A_TIME
-        for start in range(0, len(positions), max(step, 1)):
+        """Yield, for each batch of the row's records at ``positions``, its places among them and its per-sample losses.
+
+        Call this inside ``model.at``. The records are cast to the dtype and device of ``like``.
+        """
+        needs_whole_batch = any(mixes_records(layer) for layer in self.model.module.modules())
+        step = max(len(positions), 1) if needs_whole_batch else _RECORDS_PER_PASS
+        for start in range(0, len(positions), step):
             for batch in self.records.batches(row, positions[start : start + step]):
                 inputs, targets = self.model.cast((batch.inputs, batch.targets), like)
-                yield (
-                    [start + place for place in batch.places],
-                    self.loss(self.model(inputs), targets, len(batch.places)),
-                )
+                places = [start + place for place in batch.places]
+                yield places, self.loss(self.model(inputs), targets, len(places), broadcast=True)
 
     def gradients(self, x: Tensor, index: Tensor, weights: Tensor, seeds: list[int]) -> Tensor:
-        """Σ weight × gradient over each row's records at ``index``. A weight of 0 marks padding."""
-        if self.stacks is None:
-            self.stacks = self._stacking_agrees(x, index[:, :2], weights[:, :2])
-        if self.stacks and all(weight.requires_grad for weight in self.model.trained.values()):
-            return self._stacked(x, index, weights)
-        return self._in_turn(x, index, weights, seeds)
+        """Return Σ weight × gradient over each row's records at ``index``, (rows, size).
+
+        A weight of 0 marks padding. ``seeds`` has one seed for each row, for dropout and a data set's transforms.
+        """
+        if self.uses_vmap is None:
+            self.uses_vmap = self._vmap_agrees(x, index[:, :_TRIAL_RECORDS], weights[:, :_TRIAL_RECORDS])
+        if self.uses_vmap and all(weight.requires_grad for weight in self.model.trained.values()):
+            return self._gradients_by_vmap(x, index, weights)
+        return self._gradients_by_loop(x, index, weights, seeds)
 
     @torch.enable_grad()
-    def _in_turn(self, x: Tensor, index: Tensor, weights: Tensor, seeds: list[int]) -> Tensor:
-        found, is_lazy = torch.empty_like(x), self.records.source is not None
-        with kept_generators(is_lazy):
+    def _gradients_by_loop(self, x: Tensor, index: Tensor, weights: Tensor, seeds: list[int]) -> Tensor:
+        gradients = torch.empty_like(x)
+        reads_a_data_set = self.records.source is not None  # whose transforms may draw from any global generator
+        with kept_generators(reads_a_data_set):
             for row, seed in enumerate(seeds):
                 seed_torch(seed)
-                if is_lazy:
+                if reads_a_data_set:
                     seed_others_from_torch()
-                real = weights[row] != 0
-                with self.model.at(x[row], {name: rows[row] for name, rows in self.buffers.items()}):
-                    for places, losses in self.losses(row, index[row][real], x):
+                is_record = weights[row] != 0
+                own_buffers = {name: by_row[row] for name, by_row in self.buffers.items()}
+                with self.model.at(x[row], own_buffers):
+                    for places, losses in self.losses(row, index[row][is_record], x):
                         if losses.requires_grad:
-                            losses.backward(weights[row][real][places].to(losses))
-                    self.model.take_gradient(found[row])
-        return found
+                            losses.backward(weights[row][is_record][places].to(losses))
+                    self.model.take_gradient(gradients[row])
+        return gradients
 
     @torch.enable_grad()
-    def _stacked(self, x: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-        def outputs(own: Named, inputs: Tensor) -> Any:
-            return functional_call(self.model.module, own, inputs)
+    def _gradients_by_vmap(self, x: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+        def forward(parameters: NamedTensors, inputs: Tensor) -> Any:
+            return functional_call(self.model.module, parameters, inputs)
 
-        x, total, step = x.detach().requires_grad_(), torch.zeros_like(x), _AT_A_TIME
-        for some, part in zip(index.where(weights != 0, 0).split(step, 1), weights.split(step, 1), strict=True):
-            inputs, targets = self.model.cast([side[self.records.locate(some)] for side in self.records.blocks], x)
-            found = vmap(outputs)(self.model.named(x), inputs).reshape(some.numel(), *self._shape)
-            total += torch.autograd.grad(
-                self.loss(found, targets.flatten(0, 1), some.numel()), x, part.flatten().to(x)
-            )[0]
+        total = torch.zeros_like(x)
+        x = x.detach().requires_grad_()
+        index = index.where(weights != 0, 0)  # a real record in place of the padding
+        passes = zip(index.split(_RECORDS_PER_PASS, 1), weights.split(_RECORDS_PER_PASS, 1), strict=True)
+        for positions, pass_weights in passes:
+            count = positions.numel()
+            records = [block[self.records.locate(positions)] for block in self.records.blocks]
+            inputs, targets = self.model.cast(records, x)
+            outputs = vmap(forward)(self.model.named(x), inputs).reshape(count, *self._output_shape)
+            losses = self.loss(outputs, targets.flatten(0, 1), count, broadcast=True)
+            total += torch.autograd.grad(losses, x, pass_weights.flatten().to(x))[0]
         return total
 
-    def _stacking_agrees(self, x: Tensor, index: Tensor, weights: Tensor) -> bool:
+    def _vmap_agrees(self, x: Tensor, index: Tensor, weights: Tensor) -> bool:
+        """Return whether ``vmap`` runs, and gives the loop's gradient on the records at ``index``."""
         with suppress(Exception), leaving_no_trace(self.model.module), kept_generators():  # vmap lacks many things
-            (batch,) = self.records.batches(0, index[0].repeat(2)[:2])
-            self._shape = self.model(self.model.cast(batch.inputs, x)).shape[1:]
-            expected = self._in_turn(x, index, weights, [0] * len(x))
-            return bool((self._stacked(x, index, weights) - expected).norm() <= 1e-4 * expected.norm())
+            two_records = index[0].repeat(2)[:2]  # so that a module cannot squeeze the batch axis away
+            (batch,) = self.records.batches(0, two_records)
+            self._output_shape = self.model(self.model.cast(batch.inputs, x)).shape[1:]
+            expected = self._gradients_by_loop(x, index, weights, seeds=[0] * len(x))
+            error = self._gradients_by_vmap(x, index, weights) - expected
+            return bool(error.norm() <= _TRIAL_TOLERANCE * expected.norm())
         return False

@@ -1,4 +1,4 @@
-"""Fixed features of an image, on which a linear model learns well under noise."""
+"""These are fixed features of an image, on which a linear model learns well under noise."""
 
 import math
 
@@ -9,13 +9,17 @@ from torch.nn.functional import conv2d, normalize
 
 from dptorch.errors import InputError
 
+_SOBEL_KERNEL = [[-1, 0, 1], [-2, 0, 2], [-1, 0, 1]]  # the horizontal derivative; its transpose is the vertical one
+_IMAGES_AT_A_TIME = 1000  # each takes one copy of itself for every direction
+
 
 class EdgeFeatures(nn.Module):
-    """Histograms of gradient directions: (images, channels, height, width) to (images, directions × grid²), of norm 1.
+    """This layer computes histograms of oriented gradients, and scales each image's features to norm 1.
 
-    Each pixel's Sobel gradient is split between the two nearest ``directions``. Each direction is pooled at the
-    centres of a ``grid`` by a Gaussian of half a cell, and its square root is taken. Colours are averaged, and the
-    background should be 0. It has no parameters and reads no other image, so it costs no privacy.
+    It maps (images, channels, height, width) to (images, directions × grid²). Each pixel's Sobel gradient is split
+    between the two nearest ``directions``. Each direction is pooled at the centres of a ``grid`` by a Gaussian of half
+    a cell, and its square root is taken. Colours are averaged, and the background should be 0. The layer has no
+    parameters and reads no other image, so it costs no privacy.
 
     Args:
         directions: The bins of a histogram.
@@ -27,7 +31,8 @@ class EdgeFeatures(nn.Module):
 
     def __init__(self, directions: int = 12, grid: int = 7) -> None:
         super().__init__()
-        self.directions, self.grid = directions, grid
+        self.directions = directions
+        self.grid = grid
 
     def forward(self, images: Tensor) -> Tensor:
         if images.dim() != 4:
@@ -35,24 +40,34 @@ class EdgeFeatures(nn.Module):
                 f"Edge features need images of shape (channels, height, width), not {tuple(images.shape[1:])}."
             )
         gray = images.mean(1, keepdim=True)
-        sobel = gray.new_tensor([[-1, 0, 1], [-2, 0, 2], [-1, 0, 1]])
-        across, down = conv2d(gray, torch.stack([sobel, sobel.T])[:, None], padding=1).split(1, dim=1)
-        angles = torch.atan2(down, across) * (self.directions / (2 * math.pi))
-        offsets = (angles - torch.arange(self.directions).to(gray)[:, None, None] + 1) % self.directions - 1
-        strengths = torch.hypot(across, down) * (1 - offsets.abs()).clamp(min=0)
-        pooled = self._pooling(gray, gray.shape[2]) @ strengths @ self._pooling(gray, gray.shape[3]).T
+        height, width = gray.shape[2:]
+        pooled = self._pooling_matrix(gray, height) @ self._strengths(gray) @ self._pooling_matrix(gray, width).T
         features = pooled.flatten(1).sqrt()
         return normalize(features - features.mean(1, keepdim=True), dim=1)
 
-    def _pooling(self, like: Tensor, pixels: int) -> Tensor:
+    def _strengths(self, gray: Tensor) -> Tensor:
+        """Return each direction's share of each pixel's gradient, (images, directions, height, width)."""
+        sobel = gray.new_tensor(_SOBEL_KERNEL)
+        kernels = torch.stack([sobel, sobel.T])[:, None]
+        across, down = conv2d(gray, kernels, padding=1).split(1, dim=1)
+        angles = torch.atan2(down, across) * (self.directions / (2 * math.pi))  # in units of a bin
+        bins = torch.arange(self.directions).to(gray)[:, None, None]
+        offsets = (angles - bins + 1) % self.directions - 1  # around the circle
+        return torch.hypot(across, down) * (1 - offsets.abs()).clamp(min=0)
+
+    def _pooling_matrix(self, like: Tensor, pixels: int) -> Tensor:
+        """Return the Gaussian weight of each of a side's ``pixels`` in each cell, (grid, pixels)."""
         cell = pixels / self.grid
         centres = (torch.arange(self.grid).to(like) + 0.5) * cell - 0.5
-        return torch.exp(-2 * ((torch.arange(pixels).to(like) - centres[:, None]) / cell) ** 2)
+        distances = (torch.arange(pixels).to(like) - centres[:, None]) / cell
+        return torch.exp(-2 * distances**2)
 
 
 def edge_features(images: np.ndarray) -> np.ndarray:
-    """Of many images. Their scale does not matter."""
-    starts = range(0, len(images), 1000)
-    return np.concatenate(
-        [EdgeFeatures()(torch.tensor(images[k : k + 1000], dtype=torch.float32)).numpy() for k in starts]
-    )
+    """Return the ``EdgeFeatures`` of many images, in float32. The scale of their pixels does not matter."""
+    layer = EdgeFeatures()
+    features = []
+    for start in range(0, len(images), _IMAGES_AT_A_TIME):
+        batch = torch.tensor(images[start : start + _IMAGES_AT_A_TIME], dtype=torch.float32)
+        features.append(layer(batch).numpy())
+    return np.concatenate(features)

@@ -1,4 +1,4 @@
-"""The caller's own module, run on another row's weights and then left as it was."""
+"""A functional module is the caller's own module, run on any row's weights and then left as it was."""
 
 import inspect
 from collections.abc import Iterator
@@ -9,13 +9,24 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
+from dptorch._compat.neural.names import earlier_class_names
 from dptorch.errors import InputError
 
-Named = dict[str, Tensor]
+__getattr__ = earlier_class_names(__name__)
+
+NamedTensors = dict[str, Tensor]
 
 
-class Borrowed:
-    """``trained`` are the parameters that required a gradient at the start. The others are held once, by the module."""
+class FunctionalModule:
+    """This wrapper runs a module at a flat point, which is the concatenation of its trained parameters.
+
+    Attributes:
+        module: The caller's module. It is not copied.
+        trained: The parameters that required a gradient at the start, by name.
+        frozen: The other parameters. They are held once, by the module, for all rows.
+        sizes: The number of values in each trained parameter.
+        size: The length of a flat point.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
@@ -27,46 +38,53 @@ class Borrowed:
                 weight.detach_().requires_grad_()
         self.frozen = {name: weight for name, weight in module.named_parameters() if name not in self.trained}
         self.sizes = [weight.numel() for weight in self.trained.values()]
-        self.size, self._arguments = sum(self.sizes), _arguments_of(module)
+        self.size = sum(self.sizes)
+        self._arguments = _forward_arguments(module)
 
-    def named(self, x: Tensor) -> Named:
-        """Views of a flat point, or of a batch of them, by parameter name."""
+    def named(self, x: Tensor) -> NamedTensors:
+        """Return views of a flat point, or of a batch of them, by parameter name."""
         pieces = zip(self.trained.items(), x.split(self.sizes, dim=-1), strict=True)
         return {name: piece.reshape(x.shape[:-1] + weight.shape) for (name, weight), piece in pieces}
 
     def require_no_new_weights(self) -> None:
-        if thawed := [name for name, weight in self.frozen.items() if weight.requires_grad]:
-            raise InputError(f"{thawed[0]} was frozen when the objective was made. To train it, make a new objective.")
+        """Raise an error if a frozen parameter has been unfrozen, since a flat point has no place for it."""
+        for name, weight in self.frozen.items():
+            if weight.requires_grad:
+                raise InputError(f"{name} was frozen when the objective was made. To train it, make a new objective.")
 
     @contextmanager
-    def at(self, x: Tensor, buffers: Named) -> Iterator[None]:
-        """Inside, the module has the weights ``x``, no gradients, and these ``buffers``, which take its updates."""
-        weights = [(weight, weight.data, weight.grad) for weight in self.trained.values()]
-        places = {name: self._place(name) for name in buffers}
-        before = {name: table[key] for name, (table, key) in places.items()}
+    def at(self, x: Tensor, buffers: NamedTensors) -> Iterator[None]:
+        """Lend the module the weights ``x``, with no gradients, and these ``buffers``, which take its updates."""
+        saved_weights = [(weight, weight.data, weight.grad) for weight in self.trained.values()]
+        slots = {name: self._buffer_slot(name) for name in buffers}
+        saved_buffers = {name: table[key] for name, (table, key) in slots.items()}
         try:
-            for (weight, data, _), value in zip(weights, self.named(x).values(), strict=True):
-                weight.data, weight.grad = value.to(data.dtype), None
-            for name, (table, key) in places.items():
+            for (weight, data, _), value in zip(saved_weights, self.named(x).values(), strict=True):
+                weight.data = value.to(data.dtype)
+                weight.grad = None
+            for name, (table, key) in slots.items():
                 table[key] = buffers[name]
             yield
         finally:
-            for weight, data, gradient in weights:
-                weight.data, weight.grad = data, gradient
-            for name, (table, key) in places.items():
-                if table[key] is not buffers[name] and table[key].shape == buffers[name].shape:
+            for weight, data, gradient in saved_weights:
+                weight.data = data
+                weight.grad = gradient
+            for name, (table, key) in slots.items():
+                was_reassigned = table[key] is not buffers[name]  # and not updated in place
+                if was_reassigned and table[key].shape == buffers[name].shape:
                     buffers[name].copy_(table[key].detach())
-                table[key] = before[name]
+                table[key] = saved_buffers[name]
 
-    def _place(self, name: str) -> tuple[Any, str]:
+    def _buffer_slot(self, name: str) -> tuple[Any, str]:
+        """Return the table of buffers that holds the one with this dotted ``name``, and its key there."""
         *path, key = name.split(".")
         layer = self.module
-        for step in path:
-            layer = getattr(layer, step)
+        for child in path:
+            layer = getattr(layer, child)
         return layer._buffers, key
 
     def take_gradient(self, out: Tensor) -> None:
-        """Move the parameters' gradients into the flat ``out``."""
+        """Move the parameters' gradients into the flat ``out``. A parameter that has none gets zeros."""
         for weight, piece in zip(self.trained.values(), out.split(self.sizes), strict=True):
             if weight.grad is None:
                 piece.zero_()
@@ -75,35 +93,44 @@ class Borrowed:
             weight.grad = None
 
     def cast(self, tree: Any, like: Tensor) -> Any:
-        """Tensors go to the model's device, and floats to its precision."""
+        """Return ``tree`` with its tensors on the device of ``like``, and its floats in the dtype of ``like``."""
 
-        def moved(leaf: object) -> object:
+        def cast_leaf(leaf: object) -> object:
             if not isinstance(leaf, Tensor):
                 return leaf
             return leaf.to(like) if leaf.is_floating_point() else leaf.to(like.device)
 
-        return moved(tree) if isinstance(tree, Tensor) else tree_map(moved, tree)
+        if isinstance(tree, Tensor):  # the usual case, for which tree_map is slow
+            return cast_leaf(tree)
+        return tree_map(cast_leaf, tree)
 
     def arguments(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """A dict or a tuple is unpacked if ``forward`` has arguments for its parts."""
-        names, takes_any = self._arguments
-        if isinstance(inputs, dict) and (
-            names[:1] and names[0] in inputs or takes_any and not names or set(inputs) <= set(names)
-        ):
-            return (), inputs
-        if isinstance(inputs, tuple | list) and (1 < len(inputs) <= len(names) or takes_any and not names):
+        """Return the positional and keyword arguments with which to pass ``inputs`` to the module.
+
+        A dict or a tuple is unpacked if ``forward`` has arguments for its parts. Anything else is one argument.
+        """
+        names, takes_others = self._arguments
+        is_only_variadic = takes_others and not names
+        if isinstance(inputs, dict):
+            has_first_argument = bool(names) and names[0] in inputs
+            if has_first_argument or is_only_variadic or set(inputs) <= set(names):
+                return (), inputs
+        if isinstance(inputs, tuple | list) and (1 < len(inputs) <= len(names) or is_only_variadic):
             return tuple(inputs), {}
         return (inputs,), {}
 
     def __call__(self, inputs: Any) -> Any:
-        positional, named = self.arguments(inputs)
-        return self.module(*positional, **named)
+        """Return the module's outputs, at the weights that it has now."""
+        positional, keywords = self.arguments(inputs)
+        return self.module(*positional, **keywords)
 
 
-def _arguments_of(module: nn.Module) -> tuple[list[str], bool]:
-    """The names that ``forward`` takes, and whether it takes any others."""
+def _forward_arguments(module: nn.Module) -> tuple[list[str], bool]:
+    """Return the names of the arguments of ``forward``, and whether it also takes ``*args`` or ``**kwargs``."""
     if isinstance(module, torch.jit.ScriptModule):
-        return [argument.name for argument in cast(Any, module.forward).schema.arguments[1:]], False
-    arguments = inspect.signature(module.forward).parameters.values()
-    names = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    return names, len(names) < len(arguments)
+        arguments = cast(Any, module.forward).schema.arguments[1:]  # the first is self
+        return [argument.name for argument in arguments], False
+    variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+    parameters = inspect.signature(module.forward).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.kind not in variadic]
+    return names, len(names) < len(parameters)

@@ -1,8 +1,8 @@
-"""The registry of layers whose per-record gradients need not be formed.
+"""This is the registry of the layers that support ghost clipping: linear layers, convolutions and embeddings.
 
-Such a layer's gradient for one record is Σ_t slope_t ⊗ input_t over its positions t. Its norm and a weighted sum follow
-from the inputs and the slopes (Goodfellow, 2015; Li and others, 2022). Tensors here are (rows, records, ...), and each
-row has its own weight. Biases and normalisation layers need no rule: their per-record gradients are small.
+Each says how to run with a separate weight for every row, and how its per-sample gradients follow from its inputs and
+the gradients of its outputs. Tensors here start with the axes (rows, records), and weights with the axis of the rows.
+Biases and normalisation layers need no entry, since their per-sample gradients are small.
 """
 
 from collections.abc import Callable
@@ -13,86 +13,52 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients
-
-_ROUNDING = 4  # in units of the precision; sums of products may cancel, and a norm must never be understated
+from dptorch.problems.neural.ghost_gradients import EmbeddingGradients, WeightGradients, sums_of_outer_products
 
 
-class Factored(PerSampleGradients, Protocol):
-    def dense(self) -> Tensor:
-        """(rows, records, size)."""
+class GhostLayer(Protocol):
+    """A ghost layer is one form of a layer, whose weight's per-sample gradients need not be materialised."""
 
+    def forward(self, inputs: Tensor, weight: Tensor) -> Tensor:
+        """Return the layer's outputs without any bias, with each row's own ``weight``."""
 
-class Rule(Protocol):
-    def forward(self, inputs: Tensor, weight: Tensor) -> Tensor: ...
-
-    def gradients(self, inputs: Tensor, slopes: Tensor) -> Factored: ...
+    def gradients(self, inputs: Tensor, output_gradients: Tensor) -> WeightGradients:
+        """Return the per-sample gradients of the weight."""
 
 
 @dataclass(frozen=True)
-class Call:
-    """One use of a weight. ``rule`` is None if this form has none. ``bias`` is shaped to be added to the result."""
+class LayerCall:
+    """This is one call of a function in the registry, as the module made it.
+
+    Attributes:
+        inputs: The layer's input.
+        weight: Its weight.
+        bias: Any bias, shaped to be added to the output.
+        layer: The ghost layer that computes the call, or None if none supports its options.
+    """
 
     inputs: Tensor
     weight: Tensor
     bias: Tensor | None
-    rule: Rule | None
-
-
-class _Products:
-    """``slopes`` and ``inputs`` are (rows, records, positions, width)."""
-
-    def __init__(self, slopes: Tensor, inputs: Tensor) -> None:
-        self.slopes, self.inputs = slopes, inputs
-
-    def dense(self) -> Tensor:
-        return (self.slopes.mT @ self.inputs).flatten(2)
-
-    def norms(self) -> Tensor:
-        if self.inputs.shape[2] == 1:
-            slopes, inputs = (side[:, :, 0].norm(dim=2, dtype=torch.float64) for side in (self.slopes, self.inputs))
-            return slopes.clamp(min=1e-150) * inputs.clamp(min=1e-150)
-        return _norms_from_grams(self.slopes @ self.slopes.mT, self.inputs @ self.inputs.mT)
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        slopes, inputs = self.slopes * weights[..., None, None].to(self.slopes.dtype), self.inputs
-        if (unused := weights[..., None, None] == 0).any():
-            slopes, inputs = slopes.masked_fill(unused, 0.0), inputs.masked_fill(unused, 0.0)
-        return torch.bmm(slopes.flatten(1, 2).mT, inputs.flatten(1, 2)).flatten(1)
-
-
-class _Formed(DenseGradients):
-    def dense(self) -> Tensor:
-        return self.parts[0]
-
-
-def _products(slopes: Tensor, inputs: Tensor) -> Factored:
-    """Formed after all where there are many positions and few weights."""
-    positions, outputs, width = inputs.shape[2], slopes.shape[3], inputs.shape[3]
-    products = _Products(slopes, inputs)
-    return (
-        products if positions == 1 or positions * (outputs + width) < outputs * width else _Formed([products.dense()])
-    )
-
-
-def _norms_from_grams(first: Tensor, second: Tensor) -> Tensor:
-    limits = torch.finfo(first.dtype)
-    lengths = [gram.diagonal(dim1=2, dim2=3).double().clamp(min=limits.tiny).sqrt() for gram in (first, second)]
-    doubt = _ROUNDING * limits.eps * (lengths[0] * lengths[1]).sum(2).square()
-    return ((first.double() * second).sum((2, 3)).clamp(min=0) + doubt).sqrt()
+    layer: GhostLayer | None
 
 
 class _Linear:
+    """This is a linear layer. All axes between the records and the features count as positions."""
+
     def forward(self, inputs: Tensor, weight: Tensor) -> Tensor:
         return torch.bmm(inputs.flatten(1, -2), weight.mT).view(*inputs.shape[:-1], -1)
 
-    def gradients(self, inputs: Tensor, slopes: Tensor) -> Factored:
-        return _products(*(side.reshape(*side.shape[:2], -1, side.shape[-1]) for side in (slopes, inputs)))
+    def gradients(self, inputs: Tensor, output_gradients: Tensor) -> WeightGradients:
+        def by_position(values: Tensor) -> Tensor:
+            return values.reshape(*values.shape[:2], -1, values.shape[-1])
+
+        return sums_of_outer_products(by_position(output_gradients), by_position(inputs))
 
 
 @dataclass(frozen=True)
 class _Convolution:
-    """A record's input is (images, channels, *space)."""
+    """This is a convolution with one group. Its inputs are (rows, records, images, channels, *space)."""
 
     function: Callable[..., Tensor]
     kernel: tuple[int, ...]
@@ -101,71 +67,72 @@ class _Convolution:
     dilation: tuple[int, ...]
 
     def forward(self, inputs: Tensor, weight: Tensor) -> Tensor:
-        rows, images = len(weight), inputs.flatten(1, 2).transpose(0, 1).flatten(1, 2)  # rows are groups of channels
-        if images.dim() == 4 and rows > 1:
+        rows = len(weight)
+        images = inputs.flatten(1, 2).transpose(0, 1).flatten(1, 2)  # the rows become groups of channels
+        if len(self.kernel) == 2 and rows > 1:
             images = images.contiguous(memory_format=torch.channels_last)
-        result = self.function(images, weight.flatten(0, 1), None, self.stride, self.padding, self.dilation, rows)
-        return result.unflatten(1, (rows, -1)).transpose(0, 1).unflatten(1, inputs.shape[1:3])
+        outputs = self.function(images, weight.flatten(0, 1), None, self.stride, self.padding, self.dilation, rows)
+        return outputs.unflatten(1, (rows, -1)).transpose(0, 1).unflatten(1, inputs.shape[1:3])
 
-    def gradients(self, inputs: Tensor, slopes: Tensor) -> Factored:
-        sides = [side for side in reversed(self.padding) for _ in range(2)]
-        patches, space = functional.pad(inputs, sides) if any(sides) else inputs, range(4, inputs.dim())
-        for axis, size, stride, gap in zip(space, self.kernel, self.stride, self.dilation, strict=True):
-            patches = patches.unfold(axis, gap * (size - 1) + 1, stride)[..., ::gap]
-        patches = patches.permute(0, 1, 3, *range(inputs.dim(), patches.dim()), 2, *space)
-        patches = patches.flatten(3 + len(space)).flatten(2, 2 + len(space))  # rows, records, weights, positions
-        return _products(slopes.transpose(2, 3).flatten(3).mT, patches.mT)
+    def gradients(self, inputs: Tensor, output_gradients: Tensor) -> WeightGradients:
+        by_position = output_gradients.transpose(2, 3).flatten(3).mT
+        return sums_of_outer_products(by_position, self._patches(inputs))
+
+    def _patches(self, inputs: Tensor) -> Tensor:
+        """Return what the kernel sees at each position of each image, (rows, records, positions, channels × kernel)."""
+        rows, records, images, channels, *space = range(inputs.dim())  # the numbers of the axes
+        patches = inputs
+        if any(self.padding):
+            widths: list[int] = []
+            for width in reversed(self.padding):  # pad takes both ends of the last axis first
+                widths += [width, width]
+            patches = functional.pad(inputs, widths)
+        for axis, size, stride, dilation in zip(space, self.kernel, self.stride, self.dilation, strict=True):
+            extent = dilation * (size - 1) + 1
+            patches = patches.unfold(axis, extent, stride)[..., ::dilation]
+        kernel = range(inputs.dim(), patches.dim())
+        patches = patches.permute(rows, records, channels, *kernel, images, *space)
+        last_kernel_axis = 2 + len(kernel)
+        return patches.flatten(last_kernel_axis + 1).flatten(2, last_kernel_axis).mT
 
 
 @dataclass(frozen=True)
 class _Embedding:
+    """This is an embedding with this many ``entries``, of which ``padding_idx`` gets no gradient."""
+
     entries: int
-    padding: int | None
+    padding_idx: int | None
 
     def forward(self, inputs: Tensor, weight: Tensor) -> Tensor:
         if inputs.min() < 0 or inputs.max() >= self.entries:
             raise IndexError("an index is outside the embedding")
-        return weight[torch.arange(len(weight), device=weight.device).view(-1, *[1] * (inputs.dim() - 1)), inputs]
+        trailing_axes = (1,) * (inputs.dim() - 1)
+        rows = torch.arange(len(weight), device=weight.device).view(-1, *trailing_axes)
+        return weight[rows, inputs]
 
-    def gradients(self, inputs: Tensor, slopes: Tensor) -> Factored:
+    def gradients(self, inputs: Tensor, output_gradients: Tensor) -> WeightGradients:
         ids = inputs.reshape(*inputs.shape[:2], -1).long()
-        slopes = slopes.reshape(*ids.shape, -1)
-        if self.padding is not None:
-            slopes = slopes.masked_fill((ids == self.padding % self.entries)[..., None], 0.0)
-        return _Lookups(ids, slopes, self.entries)
+        output_gradients = output_gradients.reshape(*ids.shape, -1)
+        if self.padding_idx is not None:
+            is_padding = ids == self.padding_idx % self.entries
+            output_gradients = output_gradients.masked_fill(is_padding[..., None], 0.0)
+        return EmbeddingGradients(ids, output_gradients, self.entries)
 
 
-@dataclass(frozen=True)
-class _Lookups:
-    ids: Tensor
-    slopes: Tensor
-    entries: int
-
-    def _summed(self, ids: Tensor, slopes: Tensor) -> Tensor:
-        table = slopes.new_zeros(*ids.shape[:-1], self.entries, slopes.shape[-1])
-        return table.scatter_add_(-2, ids[..., None].expand_as(slopes), slopes).flatten(-2)
-
-    def dense(self) -> Tensor:
-        return self._summed(self.ids, self.slopes)
-
-    def norms(self) -> Tensor:
-        is_same = self.ids[..., None] == self.ids[..., None, :]
-        return _norms_from_grams(self.slopes @ self.slopes.mT, is_same.to(self.slopes.dtype))
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        weights = weights[..., None, None].to(self.slopes.dtype)
-        return self._summed(self.ids.flatten(1), (self.slopes * weights).masked_fill_(weights == 0, 0.0).flatten(1, 2))
+def _read_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> LayerCall:
+    layer = _Linear() if weight.dim() == 2 else None
+    return LayerCall(input, weight, bias, layer)
 
 
-def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Call:
-    return Call(input, weight, bias, _Linear() if weight.dim() == 2 else None)
+def _convolution_reader(function: Callable[..., Tensor], axes: int) -> Callable[..., LayerCall]:
+    """Return the reader of calls of ``function``, a convolution over this number of spatial ``axes``."""
 
+    def for_each_axis(option: Any) -> tuple[int, ...]:
+        if isinstance(option, int):
+            return (option,) * axes
+        return tuple(option) * (axes // len(option))
 
-def _convolution(function: Callable[..., Tensor], axes: int) -> Callable[..., Call]:
-    def each(value: Any) -> tuple[int, ...]:
-        return (value,) * axes if isinstance(value, int) else tuple(value) * (axes // len(value))
-
-    def call(
+    def read(
         input: Tensor,
         weight: Tensor,
         bias: Tensor | None = None,
@@ -173,21 +140,24 @@ def _convolution(function: Callable[..., Tensor], axes: int) -> Callable[..., Ca
         padding: Any = 0,
         dilation: Any = 1,
         groups: int = 1,
-    ) -> Call:
+    ) -> LayerCall:
         kernel = tuple(weight.shape[2:])
-        if padding == "valid" or (padding == "same" and all(size % 2 for size in kernel)):
-            padding = [
-                gap * (size // 2) * (padding == "same") for size, gap in zip(kernel, each(dilation), strict=True)
-            ]
-        if groups != 1 or isinstance(padding, str) or input.dim() != axes + 2:
-            return Call(input, weight, None, None)
-        rule = _Convolution(function, kernel, each(stride), each(padding), each(dilation))
-        return Call(input, weight, None if bias is None else bias.view(-1, *[1] * axes), rule)
+        if padding == "valid":
+            padding = 0
+        elif padding == "same" and all(size % 2 for size in kernel):  # an even kernel would pad its ends unequally
+            padding = [gap * (size // 2) for size, gap in zip(kernel, for_each_axis(dilation), strict=True)]
+        has_batch_axis = input.dim() == axes + 2
+        if groups != 1 or isinstance(padding, str) or not has_batch_axis:
+            return LayerCall(input, weight, None, None)
+        if bias is not None:
+            bias = bias.view(-1, *for_each_axis(1))
+        layer = _Convolution(function, kernel, for_each_axis(stride), for_each_axis(padding), for_each_axis(dilation))
+        return LayerCall(input, weight, bias, layer)
 
-    return call
+    return read
 
 
-def _embedding(
+def _read_embedding(
     input: Tensor,
     weight: Tensor,
     padding_idx: int | None = None,
@@ -195,14 +165,16 @@ def _embedding(
     norm_type: float = 2.0,
     scale_grad_by_freq: bool = False,
     sparse: bool = False,
-) -> Call:
-    return Call(input, weight, None, None if max_norm or scale_grad_by_freq else _Embedding(len(weight), padding_idx))
+) -> LayerCall:
+    layer = None if max_norm or scale_grad_by_freq else _Embedding(len(weight), padding_idx)
+    return LayerCall(input, weight, None, layer)
 
 
-RULES: dict[object, Callable[..., Call]] = {
-    functional.linear: _linear,
-    functional.embedding: _embedding,
-    functional.conv1d: _convolution(functional.conv1d, 1),
-    functional.conv2d: _convolution(functional.conv2d, 2),
-    functional.conv3d: _convolution(functional.conv3d, 3),
+CALL_READERS: dict[object, Callable[..., LayerCall]] = {
+    functional.linear: _read_linear,
+    functional.embedding: _read_embedding,
+    functional.conv1d: _convolution_reader(functional.conv1d, 1),
+    functional.conv2d: _convolution_reader(functional.conv2d, 2),
+    functional.conv3d: _convolution_reader(functional.conv3d, 3),
 }
+"""For each supported function of torch, a function of the same signature that describes the call."""

@@ -1,10 +1,14 @@
-"""A torch loss as one value for each record: what it gives on a batch that holds that record alone.
+"""This module turns a torch loss into per-sample losses: its value on a batch that holds one record alone.
 
-A mean over class labels divides by the number of labels that count. torch divides by the sum of their class weights,
-which for one record would cancel its weight, and for an ignored one is 0.
+A mean over class labels divides by the number of labels that count. torch divides by the sum of their class weights
+instead, which for one record would cancel its weight, and for an ignored one is 0.
+
+A target of floats is given the shape of its record's output if both have the same number of values. So a flat output
+fits an image, and an output of shape (1,) fits a number.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,12 +18,18 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from dptorch._compat.neural.names import earlier_class_names
 from dptorch.errors import InputError
 from dptorch.problems.neural.validators import has_hooks
 
+__getattr__ = earlier_class_names(__name__)
+
 TorchLoss = Callable[[Any, Any], Tensor]
-_OF_LABELS = (functional.cross_entropy, functional.nll_loss)
-_ELEMENTWISE: dict[type, Callable[..., Tensor]] = {
+
+_DEFAULT_IGNORE_INDEX = -100  # torch's
+_LOSSES_OF_LABELS = (functional.cross_entropy, functional.nll_loss)
+_BROADCASTING_LOSSES = (functional.mse_loss, functional.l1_loss, functional.smooth_l1_loss, functional.huber_loss)
+_ELEMENTWISE_LOSSES: dict[type, Callable[..., Tensor]] = {
     nn.CrossEntropyLoss: functional.cross_entropy,
     nn.NLLLoss: functional.nll_loss,
     nn.MSELoss: functional.mse_loss,
@@ -29,11 +39,14 @@ _ELEMENTWISE: dict[type, Callable[..., Tensor]] = {
     nn.BCELoss: functional.binary_cross_entropy,
     nn.BCEWithLogitsLoss: functional.binary_cross_entropy_with_logits,
 }
-_OPTIONS = ("weight", "pos_weight", "ignore_index", "label_smoothing", "beta", "delta", "reduction")
+_KNOWN_OPTIONS = ("weight", "pos_weight", "ignore_index", "label_smoothing", "beta", "delta", "reduction")
 
 
-class RecordLoss:
-    """torch's elementwise losses take a whole batch at once. Any other is called for one record at a time."""
+class PerSampleLoss:
+    """This wrapper gives one value of a torch ``loss`` for each record.
+
+    torch's elementwise losses take a whole batch at once. Any other is called for one record at a time.
+    """
 
     def __init__(self, loss: TorchLoss) -> None:
         if isinstance(loss, type):
@@ -42,81 +55,170 @@ class RecordLoss:
 
     @property
     def stock(self) -> tuple[Callable[..., Tensor], dict[str, Any]] | None:
-        """The function of ``torch.nn.functional`` that the loss is, with its options."""
+        """Return the elementwise function of ``torch.nn.functional`` that the loss is, with its options, or None."""
         loss: Any = self.loss
-        if type(loss) in _ELEMENTWISE and not has_hooks([loss]):
-            return _ELEMENTWISE[type(loss)], {name: getattr(loss, name) for name in _OPTIONS if hasattr(loss, name)}
-        function, options = (loss.func, loss.keywords) if isinstance(loss, partial) and not loss.args else (loss, {})
-        is_stock = any(function is known for known in _ELEMENTWISE.values()) and set(options) <= set(_OPTIONS)
-        return (function, options) if is_stock else None
+        if type(loss) in _ELEMENTWISE_LOSSES and not has_hooks([loss]):
+            options = {name: getattr(loss, name) for name in _KNOWN_OPTIONS if hasattr(loss, name)}
+            return _ELEMENTWISE_LOSSES[type(loss)], options
+        options = {}
+        if isinstance(loss, partial) and not loss.args:
+            options = loss.keywords
+            loss = loss.func
+        is_elementwise = any(loss is known for known in _ELEMENTWISE_LOSSES.values())
+        if is_elementwise and set(options) <= set(_KNOWN_OPTIONS):
+            return loss, options
+        return None
 
     @property
     def ignore_index(self) -> int:
-        return int(getattr(self.loss, "keywords", {}).get("ignore_index", getattr(self.loss, "ignore_index", -100)))
+        """Return the label that the loss leaves out."""
+        attribute = getattr(self.loss, "ignore_index", _DEFAULT_IGNORE_INDEX)
+        keywords = getattr(self.loss, "keywords", {})  # of a partial
+        return int(keywords.get("ignore_index", attribute))
 
-    def __call__(self, outputs: Any, targets: Any, count: int) -> Tensor:
-        """(count,), for the outputs of a batch."""
+    def __call__(self, outputs: Any, targets: Any, count: int, *, broadcast: bool = False) -> Tensor:
+        """Return the losses, (count,), of a batch of ``count`` records.
+
+        A record's output and target may differ in their number of values, which is usually a mistake. An elementwise
+        loss then raises a ``ValueError``. With ``broadcast`` it does as in torch, which warns and broadcasts if it can.
+        """
         if count == 1 and isinstance(outputs, Tensor) and 1 not in outputs.shape[:2]:
-            outputs = outputs[None]  # it was squeezed
-        if (stock := self.stock) and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
-            return _elementwise(*stock, outputs, targets, count)
-        by_record, own_targets = _split(outputs, count), _split(targets, count)
-        with _CountingLabels():
-            if by_record is None or own_targets is None:  # the records are not the first axis
+            outputs = outputs[None]  # the module has squeezed the batch axis away
+        stock = self.stock
+        if stock and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
+            function, options = stock
+            return _elementwise_losses(function, options, outputs, targets, count, broadcast)
+
+        outputs_by_record = _batches_of_one(outputs, count)
+        targets_by_record = _batches_of_one(targets, count)
+        with _MeanOverCountedLabels():
+            if outputs_by_record is None or targets_by_record is None:  # the records are not the first axis
                 return self.loss(outputs, targets).mean().expand(count)
-            pairs = zip(by_record, own_targets, strict=True)
-            return torch.stack([self.loss(output, _shaped(target, output)).sum() for output, target in pairs])
+            pairs = zip(outputs_by_record, targets_by_record, strict=True)
+            return torch.stack([self._of_one_record(output, target).sum() for output, target in pairs])
 
-    def apart(self, stacked: Any, targets: Any, count: int) -> Tensor:
-        """The same for the stacked outputs and targets of batches of one."""
-        if self.stock and isinstance(stacked, Tensor) and isinstance(targets, Tensor):
-            return self(stacked[:, 0] if stacked.shape[1:2] == (1,) else stacked, targets[:, 0], count)
-        pairs = zip(_split(stacked, count, unbind=True) or (), _split(targets, count, unbind=True) or (), strict=True)
-        return torch.cat([self(output, target, 1) for output, target in pairs])
+    def of_stacked(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        """Return the losses, (count,), of ``count`` batches of one record that are stacked along a new first axis."""
+        if self.stock and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
+            if outputs.shape[1:2] == (1,):  # the module may have squeezed the batch axis away
+                outputs = outputs[:, 0]
+            return self(outputs, targets[:, 0], count, broadcast=True)
+        outputs_by_record = _split_leaves(outputs, count, Tensor.unbind) or []
+        targets_by_record = _split_leaves(targets, count, Tensor.unbind) or []
+        pairs = zip(outputs_by_record, targets_by_record, strict=True)
+        return torch.cat([self(output, target, 1, broadcast=True) for output, target in pairs])
+
+    def _of_one_record(self, output: Any, target: Any) -> Tensor:
+        """Return the loss of a batch of one.
+
+        The loss may expect its output and target in different shapes. So a target that differs by more than axes of
+        length 1 is reshaped only if the loss fails on it as it is.
+        """
+        if not (isinstance(output, Tensor) and isinstance(target, Tensor) and target.is_floating_point()):
+            return self.loss(output, target)
+        if _differ_only_by_unit_axes(output, target):  # they would broadcast
+            return self.loss(output, target.reshape(output.shape))
+        try:
+            return self.loss(output, target)
+        except (RuntimeError, ValueError, IndexError):
+            if target.numel() != output.numel():
+                raise
+        return self.loss(output, target.reshape(output.shape))
 
 
-def _elementwise(
-    function: Callable[..., Tensor], options: dict[str, Any], outputs: Tensor, targets: Tensor, count: int
+def _elementwise_losses(
+    function: Callable[..., Tensor],
+    options: dict[str, Any],
+    outputs: Tensor,
+    targets: Tensor,
+    count: int,
+    broadcast: bool,
 ) -> Tensor:
-    has_labels = function in _OF_LABELS and not targets.is_floating_point()
-    targets = targets.long() if has_labels else _shaped(targets.to(outputs.dtype), outputs)
-    if not has_labels and targets.shape != outputs.shape:
-        raise ValueError(f"the outputs have shape {tuple(outputs.shape)}, and the targets {tuple(targets.shape)}")
+    """Return the losses of ``count`` records, from one call of an elementwise ``function`` without its reduction."""
+    has_labels = function in _LOSSES_OF_LABELS and not targets.is_floating_point()
+    if has_labels:
+        targets = targets.long()
+        outputs = _with_batch_axis(outputs, targets)
+    else:
+        may_broadcast = broadcast and function in _BROADCASTING_LOSSES
+        outputs, targets = _aligned(outputs, targets.to(outputs.dtype), count, may_broadcast)
     elements = function(outputs, targets, **options | {"reduction": "none"}).reshape(count, -1)
     if options.get("reduction", "mean") != "mean":
         return elements.sum(1)
     if not has_labels:
         return elements.mean(1)
-    return elements.sum(1) / (targets != options.get("ignore_index", -100)).reshape(count, -1).sum(1).clamp(min=1)
+    is_counted = targets != options.get("ignore_index", _DEFAULT_IGNORE_INDEX)
+    return elements.sum(1) / is_counted.reshape(count, -1).sum(1).clamp(min=1)
 
 
-def _shaped(target: Any, output: Any) -> Any:
-    """A target that differs only by axes of length 1 would broadcast."""
-    are_floats = isinstance(target, Tensor) and isinstance(output, Tensor) and target.is_floating_point()
-    return target.reshape(output.shape) if are_floats and target.squeeze().shape == output.squeeze().shape else target
+def _aligned(outputs: Tensor, targets: Tensor, count: int, may_broadcast: bool) -> tuple[Tensor, Tensor]:
+    """Return a batch's outputs and targets in shapes that pair each record's values, or raise a ``ValueError``."""
+    if _differ_only_by_unit_axes(outputs, targets):
+        return outputs, targets.reshape(outputs.shape)
+    # Otherwise a new shape could pair one record's output with another's target.
+    records_come_first = count == 1 or outputs.shape[:1] == targets.shape[:1] == (count,)
+    if records_come_first and outputs.numel() == targets.numel():
+        return outputs, targets.reshape(outputs.shape)
+    if records_come_first and may_broadcast:
+        batch_outputs = _with_batch_axis(outputs, targets)
+        axes = max(batch_outputs.dim(), targets.dim())
+        padded_outputs = _with_unit_axes_after_the_first(batch_outputs, axes)
+        padded_targets = _with_unit_axes_after_the_first(targets, axes)
+        with suppress(RuntimeError):
+            torch.broadcast_shapes(padded_outputs.shape, padded_targets.shape)
+            return padded_outputs, padded_targets
+    raise ValueError(f"the outputs have shape {tuple(outputs.shape)}, and the targets {tuple(targets.shape)}")
 
 
-def _split(tree: Any, count: int, unbind: bool = False) -> list[Any] | None:
-    """Each record's part of the tensors whose first axis is the batch. None if there is no such tensor."""
-    if count == 1 and not unbind:
+def _with_batch_axis(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Return ``outputs`` with a first axis of length 1 if ``targets`` are a batch of one, and they lack that axis."""
+    lacks_the_axis = targets.shape[:1] == (1,) and outputs.shape[:1] != (1,)
+    return outputs[None] if lacks_the_axis else outputs
+
+
+def _differ_only_by_unit_axes(first: Tensor, second: Tensor) -> bool:
+    return first.squeeze().shape == second.squeeze().shape
+
+
+def _with_unit_axes_after_the_first(batch: Tensor, axes: int) -> Tensor:
+    """Return ``batch`` with this number of ``axes``, so that broadcasting leaves its records on the first one."""
+    while batch.dim() < axes:
+        batch = batch.unsqueeze(1)
+    return batch
+
+
+def _batches_of_one(tree: Any, count: int) -> list[Any] | None:
+    """Return each record's part of a batch, as a batch of one, or None if no tensor has the records first."""
+    if count == 1:
         return [tree]
+    return _split_leaves(tree, count, lambda batch: batch.split(1))
+
+
+def _split_leaves(tree: Any, count: int, split: Callable[[Tensor], tuple[Tensor, ...]]) -> list[Any] | None:
+    """Return ``count`` trees, with a part of each tensor whose first axis is that long, or None if there is none.
+
+    Every other leaf appears whole in each tree.
+    """
     leaves, structure = tree_flatten(tree)
     is_batched = [isinstance(leaf, Tensor) and leaf.shape[:1] == (count,) for leaf in leaves]
     if not any(is_batched):
         return None
-    columns = [
-        (leaf.unbind() if unbind else leaf.split(1)) if batched else [leaf] * count
-        for leaf, batched in zip(leaves, is_batched, strict=True)
-    ]
-    return [tree_unflatten(list(parts), structure) for parts in zip(*columns, strict=True)]
+    by_leaf = [split(leaf) if batched else [leaf] * count for leaf, batched in zip(leaves, is_batched, strict=True)]
+    return [tree_unflatten(list(parts), structure) for parts in zip(*by_leaf, strict=True)]
 
 
-class _CountingLabels(TorchFunctionMode):
-    """It reaches the call of torch's loss, however deep in a user's code that lies."""
+class _MeanOverCountedLabels(TorchFunctionMode):
+    """In this mode, a mean over class labels divides by the number of labels that count.
+
+    A mode reaches the call of torch's loss, however deep in a user's code that lies.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func not in _OF_LABELS or kwargs.get("reduction", "mean") != "mean" or args[1].is_floating_point():
+        if func not in _LOSSES_OF_LABELS or kwargs.get("reduction", "mean") != "mean":
             return func(*args, **kwargs)
-        counted = (args[1] != kwargs.get("ignore_index", -100)).sum().clamp(min=1)
+        targets = args[1]
+        if targets.is_floating_point():  # class probabilities
+            return func(*args, **kwargs)
+        counted = (targets != kwargs.get("ignore_index", _DEFAULT_IGNORE_INDEX)).sum().clamp(min=1)
         return func(*args, **kwargs | {"reduction": "sum"}) / counted

@@ -1,7 +1,9 @@
-"""Each record's gradient or loss, computed apart from all others.
+"""This module computes per-sample gradients and losses, each apart from all other records.
 
-The reference is plain torch on one record at a time. The fast path is used for records of a shape on which, with
-made-up values, it has just given what the reference gives.
+The reference is a plain loop, which runs torch on one record at a time. Ghost clipping is the fast path. It is used
+for records of a shape on which, with made-up values, it has given what the loop gives.
+
+A record on which torch raises an error counts as zero, since stopping the run would give it away.
 """
 
 import warnings
@@ -14,197 +16,289 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from dptorch._compat.neural.names import earlier_class_names
 from dptorch._utils.global_generators import kept_generators, seed_torch
 from dptorch.data.records import Records
 from dptorch.data.torch_datasets import by_shape, signature
 from dptorch.errors import InputError
-from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients, Piece
-from dptorch.problems.neural.functional_module import Borrowed
-from dptorch.problems.neural.ghost_clipping import outputs_apart, tapped_gradients
-from dptorch.problems.neural.losses import RecordLoss
+from dptorch.privacy.gradient_forms import DenseGradients, Microbatch, PerSampleGradients
+from dptorch.problems.neural.functional_module import FunctionalModule
+from dptorch.problems.neural.ghost_clipping import ghost_gradients, per_sample_outputs
+from dptorch.problems.neural.losses import PerSampleLoss
 from dptorch.problems.neural.validators import leaving_no_trace
 
-T = TypeVar("T")
-Record = tuple[Any, Any]  # inputs and targets, as a batch of one
-_VALUES = 1 << 26  # held at a time
+__getattr__ = earlier_class_names(__name__)
+
+_Result = TypeVar("_Result")
+
+Record = tuple[Any, Any]
+"""One record's inputs and targets, as a batch of one."""
+
+# These limit the memory of a pass. They also set the order of the sums, which a resumed run must replay.
+_VALUES_PER_FAST_PASS = 1 << 26
+_VALUES_PER_LOOP = _VALUES_PER_FAST_PASS // 4
 _MOST_RECORDS = 2048
-_SMALL = 300_000  # parameters, up to which several agents share a pass
+_SMALL_MODEL = 300_000  # parameters, up to which several rows share a pass
+_FEWEST_FOR_FAST_PATH = 3  # records of one shape; the loop is as fast for fewer
+
+# The fast path is tried on two made-up records, and must match the loop within these relative errors.
+_TRIAL_RECORDS = 2
+_TRIAL_SUM_TOLERANCE = 1e-3
+_TRIAL_NORM_TOLERANCE = 1e-2
+_SHARE_OF_ZEROS = 0.2  # in a made-up tensor of integers, whose other values are 1
 
 
-class Apart:
-    def __init__(self, records: Records, model: Borrowed, loss: RecordLoss) -> None:
-        self.records, self.model, self.loss = records, model, loss
-        self.uses_the_fast_path, self._has_worked = True, False
-        self._costs: dict[object, int | None] = {}
+class PerSamplePasses:
+    """This class runs the forward and backward passes of a private run, in which no record may reach another.
 
-    def pieces(self, x: Tensor, chosen: Tensor, most: int | None) -> Iterator[Piece]:
-        """The gradients of the ``chosen`` records, (rows, records), at most ``most`` for a row at a time."""
-        watched = x.clone() if self.model.size <= _SMALL else x
-        versions = [weight._version for weight in self.model.module.parameters()]
-        if self.records.source is None and self.model.size <= _SMALL and len(x) > 1:
-            yield from self._together(watched, chosen, most)
+    Attributes:
+        uses_the_fast_path: Set it to False to take the plain loop for every record.
+    """
+
+    def __init__(self, records: Records, model: FunctionalModule, loss: PerSampleLoss) -> None:
+        self.records = records
+        self.model = model
+        self.loss = loss
+        self.uses_the_fast_path = True
+        self._has_worked = False  # whether the module has ever run on a real record
+        self._costs: dict[object, int | None] = {}  # the results of the fast path's trials
+
+    def microbatches(self, x: Tensor, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
+        """Yield the gradients at ``x`` of the ``sampled`` records, at most ``chunk`` of a row at a time.
+
+        At the end it raises an error if the module has changed its weights, which would bypass the clipping.
+        """
+        is_small = self.model.size <= _SMALL_MODEL
+        lent = x.clone() if is_small else x  # a small model's weights are compared by value too
+        versions = self._weight_versions()
+        if is_small and self.records.source is None and len(x) > 1:
+            yield from self._microbatches_of_all_rows(lent, sampled, chunk)
         else:
             for row in range(len(x)):
-                yield from self._of_a_row(watched[row], row, chosen[row].nonzero()[:, 0], most)
-        is_same = watched is x or torch.equal(watched.nan_to_num(), x.nan_to_num())
-        if not is_same or versions != [weight._version for weight in self.model.module.parameters()]:
+                yield from self._microbatches_of_one_row(lent[row], row, sampled[row].nonzero()[:, 0], chunk)
+        has_same_values = lent is x or torch.equal(lent.nan_to_num(), x.nan_to_num())
+        if not has_same_values or versions != self._weight_versions():
             raise InputError("The module changed its own weights as it read a record, past the clipping. Remove that.")
 
-    def _together(self, x: Tensor, chosen: Tensor, most: int | None) -> Iterator[Piece]:
-        counts = chosen.sum(1)
-        order = chosen.argsort(dim=1, descending=True, stable=True)[:, : int(counts.max())]
-        if not order.numel():
+    def _weight_versions(self) -> list[int]:
+        return [weight._version for weight in self.model.module.parameters()]
+
+    def _microbatches_of_all_rows(self, x: Tensor, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
+        """Yield microbatches in which several rows share a pass. The records must be held as tensors."""
+        counts = sampled.sum(1)
+        longest = int(counts.max())
+        if not longest:
             return
-        cost = self._cost(x[0], self.read(int(counts.argmax()), order[counts.argmax(), :1], x)[0], len(x))
-        at_a_time = min(_VALUES // cost, _MOST_RECORDS) if cost else 1
-        step = min(max(at_a_time // len(x), 1), most or at_a_time)
-        for start in range(0, order.shape[1], step):
-            counted = torch.arange(start, min(start + step, order.shape[1]), device=x.device) < counts[:, None]
-            index = order[:, start : start + step].where(counted, order[:, :1])  # a real record in place of padding
-            blocks, places = (side.expand_as(index) for side in self.records.locate(index))
-            for rows in counted[:, 0].nonzero()[:, 0].split(max(at_a_time // step, 1)):
-                sides = (side[blocks[rows], places[rows]].flatten(0, 1)[:, None] for side in self.records.blocks)
-                if cost and (found := self._fast(x[rows], self.model.cast(tuple(sides), x), index.shape[1])):
-                    yield Piece(rows, found, counted[rows])
+        positions = sampled.argsort(dim=1, descending=True, stable=True)[:, :longest]  # the sampled ones come first
+        fullest_row = int(counts.argmax())
+        example = self.read(fullest_row, positions[fullest_row, :1], x)[0]
+        cost = self._fast_path_cost(x[0], example, len(x))
+        records_per_pass = min(_VALUES_PER_FAST_PASS // cost, _MOST_RECORDS) if cost else 1
+        records_per_row = min(max(records_per_pass // len(x), 1), chunk or records_per_pass)
+        rows_per_pass = max(records_per_pass // records_per_row, 1)
+
+        for start in range(0, longest, records_per_row):
+            stop = min(start + records_per_row, longest)
+            counted = torch.arange(start, stop, device=x.device) < counts[:, None]
+            index = positions[:, start:stop].where(counted, positions[:, :1])  # a real record in place of padding
+            blocks, places = (location.expand_as(index) for location in self.records.locate(index))
+            rows_with_records = counted[:, 0].nonzero()[:, 0]
+            for rows in rows_with_records.split(rows_per_pass):
+                gradients = None
+                if cost:
+                    stacked = self._gather(blocks[rows], places[rows], x)
+                    gradients = self._try_fast_path(x[rows], stacked, stop - start)
+                if gradients is not None:
+                    yield Microbatch(rows, gradients, counted[rows])
                     continue
                 for row in rows.tolist():
-                    yield from self._plainly(x[row], row, self.read(row, index[row][counted[row]], x))
+                    yield from self._microbatches_by_loop(x[row], row, self.read(row, index[row][counted[row]], x))
 
-    def _of_a_row(self, x: Tensor, row: int, positions: Tensor, most: int | None) -> Iterator[Piece]:
-        for some in positions.split(most or _MOST_RECORDS) if len(positions) else ():
-            read = self.read(row, some, x)
-            for group in by_shape(read):
-                records = [read[place] for place in group]
-                cost = self._cost(x, records[0], 1) if len(records) > 2 else None
-                step = max(_VALUES // cost, 1) if cost else len(records)
-                for part in (records[start : start + step] for start in range(0, len(records), step)):
-                    if cost and (found := self._fast(x[None], _stacked(part), len(part))):
-                        yield _piece(row, found, len(part), x)
-                    else:
-                        yield from self._plainly(x, row, part)
+    def _gather(self, blocks: Tensor, places: Tensor, like: Tensor) -> Record:
+        """Return the records at these locations, (rows, records), as stacked batches of one."""
+        stacked = tuple(values[blocks, places].flatten(0, 1)[:, None] for values in self.records.blocks)
+        return self.model.cast(stacked, like)
+
+    def _microbatches_of_one_row(
+        self, x: Tensor, row: int, positions: Tensor, chunk: int | None
+    ) -> Iterator[Microbatch]:
+        """Yield the microbatches of one row, in which only records of the same shape share a pass."""
+        if not len(positions):
+            return
+        for chunk_positions in positions.split(chunk or _MOST_RECORDS):
+            records = self.read(row, chunk_positions, x)
+            for group in by_shape(records):
+                yield from self._microbatches_of_one_shape(x, row, [records[place] for place in group])
+
+    def _microbatches_of_one_shape(self, x: Tensor, row: int, records: list[Record]) -> Iterator[Microbatch]:
+        cost = self._fast_path_cost(x, records[0], rows=1) if len(records) >= _FEWEST_FOR_FAST_PATH else None
+        if not cost:
+            yield from self._microbatches_by_loop(x, row, records)
+            return
+        for part in _in_parts(records, max(_VALUES_PER_FAST_PASS // cost, 1)):
+            gradients = self._try_fast_path(x[None], _stacked(part), len(part))
+            if gradients is None:
+                yield from self._microbatches_by_loop(x, row, part)
+            else:
+                yield _microbatch_of_row(row, gradients, len(part), x)
+
+    def _microbatches_by_loop(self, x: Tensor, row: int, records: list[Record]) -> Iterator[Microbatch]:
+        for part in _in_parts(records, max(_VALUES_PER_LOOP // self.model.size, 1)):
+            yield _microbatch_of_row(row, DenseGradients([self.gradients(x, part)[None]]), len(part), x)
 
     def read(self, row: int, positions: Tensor, like: Tensor) -> list[Record]:
-        """Each is collated alone, since padding would let one record change another."""
-        found = (self._sparing(partial(self.records.batches, row, position), None) for position in positions[:, None])
-        return [self.model.cast((batches[0].inputs, batches[0].targets), like) for batches in found if batches]
+        """Return the row's records at ``positions``, without those that cannot be read.
 
-    def _fast(self, x: Tensor, records: Record, count: int) -> PerSampleGradients | None:
-        """None if some record is one on which torch raises an error."""
-        with suppress(Exception):
-            found = tapped_gradients(self.model, self.loss, x, *records, count)
-            self._has_worked = True
-            return found
-        return None
-
-    def _plainly(self, x: Tensor, row: int, records: list[Record]) -> Iterator[Piece]:
-        step = max(_VALUES // 4 // self.model.size, 1)
-        for start in range(0, len(records), step):
-            yield _piece(
-                row, DenseGradients([self.gradients(x, part := records[start : start + step])[None]]), len(part), x
-            )
+        Each is collated alone, since padding would let one record change another.
+        """
+        records = []
+        for position in positions[:, None]:
+            batches = self._skipping_failure(partial(self.records.batches, row, position), None)
+            if batches:
+                records.append(self.model.cast((batches[0].inputs, batches[0].targets), like))
+        return records
 
     @torch.enable_grad()
     def gradients(self, x: Tensor, records: list[Record]) -> Tensor:
-        """The reference: (records, size), with NaN for a record that fails."""
-        found = x.new_full((len(records), len(x)), torch.nan)
+        """Return the gradients of ``records`` by the plain loop, (records, size), with NaN for a record that fails."""
+        gradients = x.new_full((len(records), len(x)), torch.nan)
 
-        def take(record: Record, out: Tensor) -> None:
+        def differentiate(record: Record, out: Tensor) -> None:
             for weight in self.model.trained.values():
                 weight.grad = None
             with leaving_no_trace(self.model.module):  # a checkpointed layer runs again in the backward pass
-                if (value := self.loss(self.model(record[0]), record[1], 1)[0]).requires_grad:
-                    value.backward()
+                loss = self._forward(record)
+                if loss.requires_grad:
+                    loss.backward()
             self.model.take_gradient(out)
 
         with self.model.at(x, {}):
-            for record, out in zip(records, found, strict=True):
-                self._sparing(partial(take, record, out), partial(self._on_a_blank, record))
-        return found
+            for record, out in zip(records, gradients, strict=True):
+                self._skipping_failure(partial(differentiate, record, out), record)
+        return gradients
 
-    def _on_a_blank(self, record: Record) -> None:
-        self._loss_of(_made_up(record, 0.0))
+    @torch.no_grad()
+    def losses(self, points: Tensor, row: int, positions: Tensor) -> Tensor:
+        """Return the losses of the row's records at ``positions``, (points, records), with NaN for one that fails."""
+        losses = points.new_full((len(points), len(positions)), torch.nan)
+        readable_places = []
+        readable = []
+        for place in range(len(positions)):
+            for record in self.read(row, positions[[place]], points):
+                readable_places.append(place)
+                readable.append(record)
+        for group in by_shape(readable):
+            places = [readable_places[member] for member in group]
+            records = [readable[member] for member in group]
+            is_fast = len(records) >= _FEWEST_FOR_FAST_PATH and self._fast_path_cost(points[0], records[0], rows=1)
+            stacked = _stacked(records) if is_fast else None
+            for x, out in zip(points, losses, strict=True):
+                out[places] = self._losses_at(x, records, stacked).to(out)
+        return losses
 
-    def _loss_of(self, record: Record) -> Tensor:
-        module = self.model.module
-        with leaving_no_trace(module):
-            return self.loss(self.model(record[0]), record[1], 1)[0]
+    def _losses_at(self, x: Tensor, records: list[Record], stacked: Record | None) -> Tensor:
+        """Return the losses of ``records``: under ``vmap`` if they are also given ``stacked``, and else by the loop."""
+        with self.model.at(x.clone(), {}):
+            if stacked:
+                inputs, targets = stacked
+                with suppress(Exception):
+                    outputs = per_sample_outputs(self.model, {}, inputs)
+                    return self.loss.of_stacked(outputs, targets, len(records)).detach()
+            losses = [self._skipping_failure(partial(self._isolated_loss, record), record) for record in records]
+            return torch.stack([x.new_tensor(torch.nan) if loss is None else loss for loss in losses])
 
-    def _sparing(self, compute: Callable[[], T], on_a_blank: Callable[[], object] | None) -> T | None:
-        """A record that fails counts as zero, since stopping would give it away. If a blank record fails too, and
-        none has worked, the fault is in the code."""
+    def _forward(self, record: Record) -> Tensor:
+        inputs, targets = record
+        return self.loss(self.model(inputs), targets, 1, broadcast=True)[0]
+
+    def _isolated_loss(self, record: Record) -> Tensor:
+        with leaving_no_trace(self.model.module):
+            return self._forward(record)
+
+    def _skipping_failure(self, compute: Callable[[], _Result], record: Record | None) -> _Result | None:
+        """Return ``compute()``, or None with a warning if it fails.
+
+        ``record`` is the one on which it runs the module, or None if it only reads one. If no record has worked yet,
+        and one of zeros fails too, then the fault is in the code, and that error is raised.
+        """
         try:
             result = compute()
         except InputError:
             raise
         except Exception as error:
-            if on_a_blank and not self._has_worked:
-                on_a_blank()
+            if record is not None and not self._has_worked:
+                self._isolated_loss(_made_up(record, spread=0.0))
             warnings.warn(f"A record counts as zero, since it raised {type(error).__name__}.", stacklevel=1)
             return None
-        self._has_worked |= on_a_blank is not None
+        if record is not None:
+            self._has_worked = True
         return result
 
-    @torch.no_grad()
-    def losses(self, points: Tensor, row: int, positions: Tensor) -> Tensor:
-        """(points, records), with NaN for a record that fails."""
-        found = points.new_full((len(points), len(positions)), torch.nan)
-        read = {place: own[0] for place in range(len(positions)) if (own := self.read(row, positions[[place]], points))}
-        for group in by_shape(read.values()):
-            places = [list(read)[member] for member in group]
-            records = [read[place] for place in places]
-            stacked = _stacked(records) if len(records) > 2 and self._cost(points[0], records[0], 1) else None
-            for x, out in zip(points, found, strict=True):
-                out[places] = self._losses_at(x, records, stacked).to(out)
-        return found
+    def _try_fast_path(self, x: Tensor, stacked: Record, count: int) -> PerSampleGradients | None:
+        """Return the gradients of ``count`` records for each row of ``x``, or None if torch fails on one of them."""
+        with suppress(Exception):
+            gradients = ghost_gradients(self.model, self.loss, x, *stacked, count)
+            self._has_worked = True
+            return gradients
+        return None
 
-    def _losses_at(self, x: Tensor, records: list[Record], stacked: Record | None) -> Tensor:
-        with self.model.at(x.clone(), {}):
-            if stacked:
-                with suppress(Exception):
-                    return self.loss.apart(outputs_apart(self.model, {}, stacked[0]), stacked[1], len(records)).detach()
-            values = (self._sparing(partial(self._loss_of, own), partial(self._on_a_blank, own)) for own in records)
-            return torch.stack([x.new_tensor(torch.nan) if value is None else value for value in values])
+    def _fast_path_cost(self, x: Tensor, record: Record, rows: int) -> int | None:
+        """Return how many values the fast path holds for a record like this one, or None if it must not be used.
 
-    def _cost(self, x: Tensor, record: Record, rows: int) -> int | None:
-        """The values that the fast path holds for a record like this, or None if it is not to be used."""
-        key = signature(record), min(rows, 2), tuple(weight.requires_grad for weight in self.model.trained.values())
-        if self.uses_the_fast_path and key not in self._costs:
+        It is tried once for each shape of record and each set of frozen weights, with one row and with several.
+        """
+        if not self.uses_the_fast_path:
+            return None
+        trial_rows = min(rows, _TRIAL_RECORDS)
+        key = (signature(record), trial_rows, tuple(weight.requires_grad for weight in self.model.trained.values()))
+        if key not in self._costs:
             with kept_generators(), leaving_no_trace(self.model.module), warnings.catch_warnings(action="ignore"):
                 seed_torch(0)
-                self.model.module.eval()  # dropout would differ
-                worked, self._costs[key] = (
-                    self._has_worked,
-                    self._trial(x, [_made_up(record, 1.0) for _ in range(2)], min(rows, 2)),
-                )
-                self._has_worked = worked
-        return self._costs[key] if self.uses_the_fast_path else None
+                self.model.module.eval()  # dropout would differ between the two paths
+                had_worked = self._has_worked
+                made_up = [_made_up(record, spread=1.0) for _ in range(_TRIAL_RECORDS)]
+                self._costs[key] = self._run_trial(x, made_up, trial_rows)
+                self._has_worked = had_worked  # made-up records do not count
+        return self._costs[key]
 
-    def _trial(self, x: Tensor, records: list[Record], rows: int) -> int | None:
+    def _run_trial(self, x: Tensor, records: list[Record], rows: int) -> int | None:
+        """Return the fast path's cost if it matches the loop on ``records``, dealt out to ``rows``, and else None."""
+        count = len(records) // rows
         with suppress(Exception):  # vmap lacks many things, such as branches on a record's values
-            found = tapped_gradients(self.model, self.loss, x.expand(rows, -1), *_stacked(records), 2 // rows)
+            fast = ghost_gradients(self.model, self.loss, x.expand(rows, -1), *_stacked(records), count)
             expected = self.gradients(x, records)
-            errors = found.weighted_sum(x.new_ones(rows, 2 // rows)).sum(0) - expected.sum(0)
-            norms = expected.norm(dim=1)
-            if errors.norm() <= 1e-3 * norms.sum() and torch.allclose(found.norms().flatten().to(norms), norms, 1e-2):
-                return max(found.values, 1)
+            expected_norms = expected.norm(dim=1)
+            error = fast.weighted_sum(x.new_ones(rows, count)).sum(0) - expected.sum(0)
+            sums_agree = error.norm() <= _TRIAL_SUM_TOLERANCE * expected_norms.sum()
+            norms = fast.norms().flatten().to(expected_norms)
+            if sums_agree and torch.allclose(norms, expected_norms, rtol=_TRIAL_NORM_TOLERANCE):
+                return max(fast.values_per_record, 1)
         return None
 
 
-def _piece(row: int, gradients: PerSampleGradients, count: int, like: Tensor) -> Piece:
-    return Piece(torch.tensor([row], device=like.device), gradients, like.new_ones(1, count, dtype=torch.bool))
+def _in_parts(records: list[Record], size: int) -> list[list[Record]]:
+    return [records[start : start + size] for start in range(0, len(records), size)]
+
+
+def _microbatch_of_row(row: int, gradients: PerSampleGradients, count: int, like: Tensor) -> Microbatch:
+    """Return the microbatch of one row whose ``count`` records all count."""
+    return Microbatch(torch.tensor([row], device=like.device), gradients, like.new_ones(1, count, dtype=torch.bool))
 
 
 def _stacked(records: list[Record]) -> Record:
+    """Return ``records`` of one shape with their tensors stacked. Any other leaf is the first record's."""
     return tree_map(lambda *leaves: torch.stack(leaves) if isinstance(leaves[0], Tensor) else leaves[0], *records)
 
 
 def _made_up(record: Record, spread: float) -> Record:
-    """Of the same shape, and with nothing else of it."""
+    """Return a record whose tensors have the same shapes, and random values between 0 and ``spread``."""
 
-    def values(leaf: object) -> object:
+    def make_up(leaf: object) -> object:
         if not isinstance(leaf, Tensor):
             return leaf
-        drawn = spread * torch.rand(leaf.shape, device=leaf.device)
-        return (drawn if leaf.is_floating_point() else (drawn > 0.2)).to(leaf.dtype)
+        values = spread * torch.rand(leaf.shape, device=leaf.device)
+        if not leaf.is_floating_point():
+            values = values > _SHARE_OF_ZEROS
+        return values.to(leaf.dtype)
 
-    return tree_map(values, record)
+    return tree_map(make_up, record)

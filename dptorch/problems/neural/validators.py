@@ -1,4 +1,4 @@
-"""Keeping records apart inside a module. Clipping bounds a record's effect only if it has no other way out."""
+"""Validators keep records apart inside a module. Clipping bounds a record's effect only if it has no other way out."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,15 +9,18 @@ from torch import Tensor, nn
 from dptorch.errors import InputError
 from dptorch.problems.neural.edge_features import EdgeFeatures
 
-_MIXES_RECORDS = nn.modules.batchnorm._BatchNorm
+_TRUSTED_PACKAGES = ("torch.nn.", "torch._C", EdgeFeatures.__module__)  # whose code keeps nothing of a record
 
 
 def mixes_records(layer: nn.Module) -> bool:
-    scripted = getattr(layer, "original_name", "") if isinstance(layer, torch.jit.ScriptModule) else ""
-    return isinstance(layer, _MIXES_RECORDS) or getattr(layer, "track_running_stats", False) or "BatchNorm" in scripted
+    """Return whether ``layer`` computes or keeps statistics over a batch, as batch normalisation does."""
+    if isinstance(layer, nn.modules.batchnorm._BatchNorm) or getattr(layer, "track_running_stats", False):
+        return True
+    return isinstance(layer, torch.jit.ScriptModule) and "BatchNorm" in getattr(layer, "original_name", "")
 
 
 def require_separable_layers(module: nn.Module) -> None:
+    """Raise an error if a layer of ``module`` lets one record affect another, or the weights, past the clipping."""
     for name, layer in module.named_modules():
         if getattr(layer, "max_norm", None) is not None:
             raise InputError(f"Layer {name!r} rescales the weights that a record uses, which shows it. Drop max_norm.")
@@ -30,43 +33,60 @@ def require_separable_layers(module: nn.Module) -> None:
 
 @contextmanager
 def leaving_no_trace(module: nn.Module) -> Iterator[None]:
-    """Undo what the layers store on themselves inside the block. State that they keep elsewhere is out of reach."""
-    saved = [(vars(layer), vars(layer).copy()) for layer in module.modules()]
-    scripted = [(layer, layer.training) for layer in module.modules() if isinstance(layer, torch.jit.ScriptModule)]
-    buffers = [(value, value.clone()) for value in module.buffers()]
-    for live, before in saved:
-        live.update({name: _shallow_copy(value) for name, value in before.items()})
+    """Undo what the layers store on themselves inside the block: attributes, buffers and their training mode.
+
+    Inside, each layer works on shallow copies of its attributes. State that it keeps elsewhere is out of reach.
+    """
+    saved_attributes = [(vars(layer), vars(layer).copy()) for layer in module.modules()]
+    scripted_layers = [layer for layer in module.modules() if isinstance(layer, torch.jit.ScriptModule)]
+    saved_modes = [(layer, layer.training) for layer in scripted_layers]  # these hold their mode outside Python
+    saved_buffers = [(buffer, buffer.clone()) for buffer in module.buffers()]
+    for attributes, saved in saved_attributes:
+        attributes.update({name: _shallow_copy(value) for name, value in saved.items()})
     try:
         yield
     finally:
-        for layer, training in scripted:
-            layer.training = training
-        for value, copy in buffers:
-            if not torch.equal(value, copy):
-                value.data.copy_(copy)
-        for live, before in saved:
-            live.clear()
-            live.update(before)
+        for layer, was_training in saved_modes:
+            layer.training = was_training
+        for buffer, saved_values in saved_buffers:
+            if not torch.equal(buffer, saved_values):
+                buffer.data.copy_(saved_values)
+        for attributes, saved in saved_attributes:
+            attributes.clear()
+            attributes.update(saved)
 
 
 def _shallow_copy(value: object) -> object:
     if isinstance(value, dict | list | set):
         return value.copy()
-    return value.clone() if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        return value.clone()
+    return value
 
 
 def runs_only_torch_code(module: nn.Module, loss: object) -> bool:
-    """Whether every layer and the loss are torch's own, with no hooks, and so known to keep nothing."""
+    """Return whether every layer and the loss are torch's own, with no hooks, and so are known to keep nothing.
+
+    Any function that a layer holds, such as an activation, must be torch's own too.
+    """
     if nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks:
         return False
-    layers = [*module.modules(), *(loss.modules() if isinstance(loss, nn.Module) else ())]
-    calls = [value for layer in layers for value in (layer.forward, *vars(layer).values()) if callable(value)]
-    origins = [getattr(part, "__module__", "") for part in (loss, *layers, *calls)]
-    return not has_hooks(layers) and all(
-        origin == "torch" or str(origin).startswith(("torch.nn.", "torch._C", EdgeFeatures.__module__))
-        for origin in origins
-    )
+    layers = list(module.modules())
+    if isinstance(loss, nn.Module):
+        layers += loss.modules()
+    if has_hooks(layers):
+        return False
+    code: list[object] = [loss, *layers]
+    for layer in layers:
+        code += [member for member in (layer.forward, *vars(layer).values()) if callable(member)]
+    return all(_is_trusted(part) for part in code)
+
+
+def _is_trusted(code: object) -> bool:
+    origin = getattr(code, "__module__", "")
+    return origin == "torch" or str(origin).startswith(_TRUSTED_PACKAGES)
 
 
 def has_hooks(layers: Iterable[nn.Module]) -> bool:
+    """Return whether any of ``layers`` has a forward hook, a forward pre-hook or a backward hook of its own."""
     return any(layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks for layer in layers)
