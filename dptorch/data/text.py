@@ -1,4 +1,4 @@
-"""Files as bytes and as text, and text that is safe to hand to a spreadsheet."""
+"""Reading files as bytes and as text, and writing CSV files that are safe to open in a spreadsheet."""
 
 import codecs
 import csv
@@ -9,20 +9,15 @@ from pathlib import Path
 from dptorch._utils.files import atomically
 from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.data.archives import unpacked
+from dptorch.data.text_encodings import detect_encoding, marked_encoding
 from dptorch.errors import InputError
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_NUMBER = re.compile(r"[+-]?[0-9.]+(e[+-]?[0-9]+)?")
+_STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 
 
 def read_bytes(path: str | Path, limits: Limits = DEFAULT_LIMITS, key: str = "data.path") -> bytes:
-    """The file's content, unpacked if it is gzip, bzip2, xz or zip. ``key`` is the setting that named the file."""
+    """Return a file's content, unpacked if it is gzip, bzip2, xz or zip. ``key`` is the setting that named the file."""
     file = Path(path).expanduser()
     try:
         limits.check("bytes", file.stat().st_size, str(path))
@@ -43,84 +38,40 @@ def decode(
     encoding: str | None = None,
     unmarked: str | None = None,
     likely: str | None = None,
-    earlier: bool = False,
+    checks_korean: bool = True,
 ) -> tuple[str, str]:
-    """The text, with plain line ends, and its encoding: as given, as marked, ``unmarked``, or else detected.
+    """Return a file's text, with plain line ends, and the name of its encoding.
 
-    A ``likely`` code page is taken for a file that is not Unicode.
+    Args:
+        content: The file's bytes.
+        path: What messages call the file.
+        encoding: The encoding that the user gave, which comes before all else.
+        unmarked: The encoding of a file with no byte-order mark. If None, it is detected.
+        likely: The code page to take if detection finds that the file is not Unicode.
+        checks_korean: Whether a file that is detected as Korean is checked for being Chinese.
     """
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    encoding = encoding or marked or unmarked or _detect(content, path, likely, earlier)
+    encoding = encoding or marked_encoding(content) or unmarked or detect_encoding(content, path, likely, checks_korean)
     try:
         text = content.decode(encoding)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} is not {encoding} text ({error}). Set data.encoding.") from error
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")  # a byte-order mark, and DOS's end of file or padding
     if "\x00" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV, xlsx or Parquet.")
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
-def _detect(content: bytes, path: str | Path, likely: str | None, earlier: bool) -> str:
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if (high := content[start:4000:2]).count(0) > len(high) / 2:
-            return encoding
-    try:
-        content.decode()
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        lenient = content.decode(errors="replace")
-        broken = lenient.count("\ufffd")
-        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * broken:  # mostly valid accents
-            raise InputError(
-                f"{path} is UTF-8, except in row {content.count(10, 0, error.start) + 1}, which has a byte of another "
-                "encoding. Correct that row, or set data.encoding."
-            ) from None
-    if likely and not likely.startswith("utf"):
-        return likely
-    foreign = re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", b"\n".join(_foreign_lines(content)))
-    # Accents scattered among Latin letters read as Western: a detector cannot tell those pages apart.
-    if not any(re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", word) for word in foreign):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(b" ".join(foreign), cp_isolation=_CODE_PAGES).best()
-    if best is None:
-        raise InputError(f"{path} is not text in a known encoding. Set data.encoding, or save it as UTF-8.")
-    if best.encoding == "cp949" and not earlier:
-        return _korean_or_chinese(b" ".join(foreign), path)
-    return best.encoding
-
-
-def _korean_or_chinese(words: bytes, path: str | Path) -> str:
-    """Read as Korean, one Chinese character in three comes out as Han, which Korean tables hardly have."""
-    korean, chinese = words.decode("cp949", "replace"), words.decode("gb2312", "replace")
-    han, hangul = (set(re.findall(letters, korean)) for letters in ("[\u4e00-\u9fff\uf900-\ufaff]", "[\uac00-\ud7a3]"))
-    if "\ufffd" in chinese:
-        return "cp949"
-    if len(han) > len(hangul) / 10:
-        return "gb18030"
-    if len(hangul) < 10:
-        raise InputError(
-            f"{path} could be Chinese ({chinese.split()[0][:12]}) or Korean ({korean.split()[0][:12]}). Set "
-            "data.encoding=gbk or data.encoding=cp949."
-        )
-    return "cp949"
-
-
-def _foreign_lines(content: bytes) -> list[bytes]:
-    return [line[:1000] for line in content.splitlines() if not line.isascii()][:2000]
-
-
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a CSV file atomically. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with atomically(Path(path)) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerow(map(_escape_formula, header))
+        writer.writerows(map(_escape_formula, row) for row in rows)
 
 
-def _inert(cell: object) -> object:
-    if not isinstance(cell, str) or re.fullmatch(r"[+-]?[0-9.]+(e[+-]?[0-9]+)?", cell):
+def _escape_formula(cell: object) -> object:
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
         return cell
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in ("\t", "\r") else cell
+    if cell.lstrip().startswith(_STARTS_OF_FORMULAS) or cell.startswith(("\t", "\r")):
+        return f"'{cell}"
+    return cell

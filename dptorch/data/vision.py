@@ -12,10 +12,17 @@ from dptorch.data.text import read_bytes
 from dptorch.errors import InputError
 
 VISION = {"mnist": "MNIST", "fashion_mnist": "FashionMNIST", "cifar10": "CIFAR10"}
-# Published constants, so that no record shapes the scaling.
-_MEAN_AND_DEVIATION = {"mnist": (0.1307, 0.3081), "fashion_mnist": (0.286, 0.353), "cifar10": (0.473, 0.252)}
+"""The name of each data set's class in torchvision."""
+
+# These are published constants, so that no record affects the scaling.
+_MEAN_AND_STANDARD_DEVIATION = {"mnist": (0.1307, 0.3081), "fashion_mnist": (0.286, 0.353), "cifar10": (0.473, 0.252)}
+_CLASSES = 10
+_BRIGHTEST_PIXEL = 255
+_IDX_OF_BYTES = b"\x00\x00\x08"  # the signature, which the number of dimensions follows
+_IDX_FIELD_SIZE = 4  # bytes, of the signature with that number and of each dimension
 
 Images = tuple[np.ndarray, np.ndarray]
+"""Bytes of shape (images, channels, height, width), and a label for each image."""
 
 
 def image_dataset(
@@ -26,62 +33,95 @@ def image_dataset(
     limits: Limits,
     prepare: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Dataset:
-    """With no ``folder``, download to ~/.cache/dptorch. A folder with one split is divided by ``test_fraction``.
+    """Return an image data set, with its test split.
 
-    ``prepare`` maps the images' bytes to features, in place of the usual scaling.
+    Args:
+        name: One of ``VISION``.
+        folder: Where its files are. If None, they are downloaded to ~/.cache/dptorch.
+        test_fraction: The share that is held out if the folder has only one split.
+        seed: The public seed that picks those images.
+        limits: The limit on the files' size.
+        prepare: A map from the images' bytes to features, in place of the usual scaling.
     """
     root = Path(folder or "~/.cache/dptorch").expanduser()
     if folder and not root.is_dir():
         raise InputError(f"There is no folder {folder}. Check data.path, or leave it out to download {name}.")
-    splits = _idx_splits(root / VISION[name] / "raw", limits) or (_idx_splits(root, limits) if folder else [])
-    splits = splits or _torchvision_splits(name, root, download=folder is None)
+    splits = _idx_splits(root / VISION[name] / "raw", limits)
+    if folder and not splits:
+        splits = _idx_splits(root, limits)
+    if not splits:
+        splits = _torchvision_splits(name, root, download=folder is None)
     if len(splits) == 1:
         images, labels = splits[0]
         splits = [(images[rows], labels[rows]) for rows in hold_out(len(labels), test_fraction, seed) if len(rows)]
-    train, *test = [
-        (prepare(images) if prepare else scaled_pixels(name, images), labels.astype(np.int64))
-        for images, labels in splits
-    ]
-    note = f"{name}: {len(train[1]):,} images to train and {len(test[0][1]) if test else 0:,} to test, from {root}"
-    return Dataset(*train, test[0] if test else None, list(map(str, range(10))), notes=[note])
+
+    def encoded(images: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        features = prepare(images) if prepare else scaled_pixels(name, images)
+        return features, labels.astype(np.int64)
+
+    features, targets = encoded(*splits[0])
+    test = encoded(*splits[1]) if len(splits) > 1 else None
+    test_count = len(test[1]) if test else 0
+    note = f"{name}: {len(targets):,} images to train and {test_count:,} to test, from {root}"
+    return Dataset(features, targets, test, list(map(str, range(_CLASSES))), notes=[note])
 
 
 def scaled_pixels(name: str, images: np.ndarray) -> np.ndarray:
-    mean, deviation = _MEAN_AND_DEVIATION[name]
-    return (images.astype(np.float32) / 255 - mean) / deviation
+    """Return the images' bytes in float32, standardised by the published constants of the data set ``name``."""
+    mean, standard_deviation = _MEAN_AND_STANDARD_DEVIATION[name]
+    return (images.astype(np.float32) / _BRIGHTEST_PIXEL - mean) / standard_deviation
 
 
 def _idx_splits(folder: Path, limits: Limits) -> list[Images]:
+    """Return those of the training split and the test split whose IDX files the folder holds."""
     splits = []
     for split in ("train", "t10k"):
-        found = [[p for p in sorted(folder.glob(f"{split}-{kind}*")) if p.is_file()] for kind in ("images", "labels")]
-        if all(found):
-            images, labels = (read_idx(paths[0], limits) for paths in found)
-            if images.ndim != 3 or labels.shape != images.shape[:1] or labels.max() > 9:
-                raise InputError(f"The {split} images and labels in {folder} do not belong together.")
-            splits.append((images[:, None], labels))
+        image_file = _first_file(folder, f"{split}-images*")
+        label_file = _first_file(folder, f"{split}-labels*")
+        if image_file is None or label_file is None:
+            continue
+        images = read_idx(image_file, limits)
+        labels = read_idx(label_file, limits)
+        if images.ndim != 3 or labels.shape != images.shape[:1] or labels.max() >= _CLASSES:
+            raise InputError(f"The {split} images and labels in {folder} do not belong together.")
+        splits.append((images[:, None], labels))
     return splits
 
 
+def _first_file(folder: Path, pattern: str) -> Path | None:
+    return min((path for path in folder.glob(pattern) if path.is_file()), default=None)
+
+
 def read_idx(path: str | Path, limits: Limits) -> np.ndarray:
+    """Return the array of bytes in an IDX file, the format of MNIST."""
     content = read_bytes(path, limits)
-    start = 4 + 4 * content[3] if content[:3] == b"\x00\x00\x08" and len(content) > 3 else 0
-    shape = [int.from_bytes(content[at : at + 4]) for at in range(4, start, 4)]
-    if not shape or len(content) != start + math.prod(shape) or not all(shape):
+    dimensions = 0
+    if content.startswith(_IDX_OF_BYTES) and len(content) >= _IDX_FIELD_SIZE:
+        dimensions = content[len(_IDX_OF_BYTES)]
+    header_size = _IDX_FIELD_SIZE * (1 + dimensions)
+    offsets = range(_IDX_FIELD_SIZE, header_size, _IDX_FIELD_SIZE)
+    shape = [int.from_bytes(content[offset : offset + _IDX_FIELD_SIZE]) for offset in offsets]
+    if not shape or not all(shape) or len(content) != header_size + math.prod(shape):
         raise InputError(f"{path} is not a whole IDX file of bytes. Copy or download it again.")
-    return np.frombuffer(content, np.uint8, offset=start).reshape(shape)
+    return np.frombuffer(content, np.uint8, offset=header_size).reshape(shape)
 
 
 def _torchvision_splits(name: str, root: Path, download: bool) -> list[Images]:
+    """Return the training split and the test split as torchvision loads them."""
     from torchvision import datasets
 
-    root = root.parent if root.name == "cifar-10-batches-py" else root
+    if root.name == "cifar-10-batches-py":  # torchvision looks for this folder inside its root
+        root = root.parent
     try:
-        parts = [getattr(datasets, VISION[name])(root, train, download=download) for train in (True, False)]
+        splits = [getattr(datasets, VISION[name])(root, train, download=download) for train in (True, False)]
     except (RuntimeError, OSError) as error:
         raise InputError(
             f"Cannot {'download' if download else 'find'} {name} in {root}: {str(error).splitlines()[0]} Set "
             "data.path to a folder that holds its files."
         ) from error
-    arrays = [(np.asarray(part.data), np.asarray(part.targets)) for part in parts]
-    return [(x[:, None] if x.ndim == 3 else x.transpose(0, 3, 1, 2), y) for x, y in arrays]
+    return [(_channels_first(np.asarray(split.data)), np.asarray(split.targets)) for split in splits]
+
+
+def _channels_first(images: np.ndarray) -> np.ndarray:
+    is_grey = images.ndim == 3
+    return images[:, None] if is_grey else images.transpose(0, 3, 1, 2)

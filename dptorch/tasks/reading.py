@@ -1,27 +1,38 @@
-"""The keys that say how a file is read."""
+"""From the ``data`` keys to the options by which a table is read."""
 
 from dptorch.config.keys import Data
 from dptorch.data.schema import Schema
-from dptorch.data.tables.rules import TODAYS_RULES, ReadingRules
-from dptorch.data.tables.table import MARKERS, MISSING, ReadOptions
+from dptorch.data.tables import TODAYS_RULES, ReadingRules, ReadOptions
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
 def read_options(
     data: Data, *known: str | None, schema: Schema | None = None, rules: ReadingRules = TODAYS_RULES
 ) -> ReadOptions:
-    """``earlier`` for a run that the first release stored."""
-    decimal = {"point": ".", "comma": ",", None: None}[data.decimal]
-    delimiter = "\t" if data.delimiter == r"\t" else data.delimiter
-    names, missing = tuple(filter(None, known)), markers(data, schema, rules)
-    options = ReadOptions(delimiter, decimal, data.encoding, data.header, data.sheet, names, missing=missing)
-    options.totals, options.like, options.rules = data.totals, None if rules.earlier else schema, rules
-    options.dropped = (*data.drop, *filter(None, [data.id]))
-    return options
+    """Return the options that the keys set.
+
+    Args:
+        data: The keys.
+        known: Names of columns that help to find the header. None is skipped.
+        schema: A schema that settles what the keys and the file leave unclear.
+        rules: The judgements that a stored run keeps.
+    """
+    return ReadOptions(
+        delimiter="\t" if data.delimiter == r"\t" else data.delimiter,
+        decimal=_DECIMAL_MARKS[data.decimal],
+        encoding=data.encoding,
+        header=data.header,
+        sheet=data.sheet,
+        known=tuple(filter(None, known)),
+        missing=rules.markers(data.missing, schema),
+        totals=data.totals,
+        like=schema if rules.schema_settles_doubts else None,
+        rules=rules,
+        dropped=dropped_columns(data),
+    )
 
 
-def markers(data: Data, schema: Schema | None = None, rules: ReadingRules = TODAYS_RULES) -> tuple[str, ...]:
-    if data.missing is not None:
-        return tuple(data.missing)
-    if schema is not None and schema.missing is not None:
-        return tuple(schema.missing)
-    return MISSING if schema or rules.earlier else MARKERS
+def dropped_columns(data: Data) -> tuple[str, ...]:
+    """Return the columns that the keys leave out: those of data.drop, and the identifier."""
+    return (*data.drop, data.id) if data.id else tuple(data.drop)

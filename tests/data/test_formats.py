@@ -19,9 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dptorch._utils.limits import Limits
-from dptorch.data.tables.plan import Plan
-from dptorch.data.tables.table import ReadOptions
-from dptorch.data.tables.tabular import read_source, tabular_dataset
+from dptorch.data.tables import Plan, ReadOptions, read_dataset
 from dptorch.errors import InputError
 
 
@@ -42,7 +40,7 @@ def random_frame(seed, rows=30):
 
 
 def read(path, task="binary", limits=Limits()):  # noqa: B008
-    return tabular_dataset([read_source(str(path), ReadOptions(), limits)], Plan(task, standard=False, limits=limits))
+    return read_dataset([str(path)], ReadOptions(), Plan(task, standard=False, limits=limits))
 
 
 def assert_equal(dataset, frame):

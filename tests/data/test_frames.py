@@ -13,8 +13,7 @@ from dptorch._utils.limits import Limits
 from dptorch.config.keys import Config, Data, Privacy
 from dptorch.config.objects import IN_MEMORY, Objects
 from dptorch.data.schema import Column, Schema, Target
-from dptorch.data.tables.frames import Frame, is_frame
-from dptorch.data.tables.rules import TODAYS_RULES
+from dptorch.data.tables import TODAYS_RULES, Frame, is_frame
 from dptorch.errors import InputError
 from dptorch.tasks.learning.tables import table_dataset
 

@@ -50,7 +50,8 @@ def predictions(run, out, text, *more):
 def test_a_header_one_cell_short_means_row_names(clean, fitted, names, delimiter):
     text = clean.set_axis(list(names)).to_csv(sep=delimiter, index_label=False, quoting=csv.QUOTE_NONNUMERIC)
     coefficients, _ = fitted(text, "data.target=y")
-    assert is_clean(coefficients) and len(coefficients) == 3
+    assert is_clean(coefficients)
+    assert len(coefficients) == 3
 
 
 def test_a_header_of_years_is_a_header(clean, fitted):
@@ -65,7 +66,8 @@ def test_a_row_of_totals_is_known_by_its_values(clean, fitted, capsys, name, pla
     clean.insert(0, "region", ["north", "south"] * 30)
     total = pd.DataFrame([[name, *clean.iloc[:, 1:].sum()]], columns=clean.columns)
     coefficients, _ = fitted(pd.concat([clean[:place], total, clean[place:]]))
-    assert is_clean(coefficients) and f"skipped row {place + 2}," in capsys.readouterr().out
+    assert is_clean(coefficients)
+    assert f"skipped row {place + 2}," in capsys.readouterr().out
 
 
 def test_subtotals_are_skipped(clean, fitted, capsys):
@@ -84,7 +86,8 @@ def test_no_record_is_dropped_for_a_word(clean, fitted, capsys):
 def test_a_column_of_mostly_gaps_stays_numeric(clean, fitted, marker):
     _, out = fitted(clean.assign(dose=[str(d) if i % 3 == 0 else marker for i, d in enumerate(clean.dose)]))
     dose = json.loads((out / "schema.json").read_text())["columns"][1]
-    assert dose["type"] == "number" and dose["fill"] == pytest.approx(clean.dose[::3].mean())
+    assert dose["type"] == "number"
+    assert dose["fill"] == pytest.approx(clean.dose[::3].mean())
 
 
 def test_the_user_says_what_is_missing(clean, fitted, run):
@@ -157,7 +160,8 @@ def test_predict_writes_a_row_for_each_row(clean, fitted, run):
 def test_each_column_has_its_reason(clean, fitted):
     clean.insert(0, "sex", ["f", "m"] * 30)
     report = pd.read_csv(fitted(clean)[1] / "columns.csv")
-    assert report.iloc[:, 1].tolist() == ["category", "number", "number", "target"] and report.notna().all(axis=None)
+    assert report.iloc[:, 1].tolist() == ["category", "number", "number", "target"]
+    assert report.notna().all(axis=None)
 
 
 @pytest.mark.parametrize(

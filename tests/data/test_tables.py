@@ -17,10 +17,9 @@ from sklearn.linear_model import LinearRegression
 
 from dptorch._utils.limits import Limits
 from dptorch.data.partition import dirichlet_owners
+from dptorch.data.tables import Plan, ReadOptions, read_source, tabular_dataset
 from dptorch.data.tables.cells.numbers import read_numbers
 from dptorch.data.tables.readers import parse_table
-from dptorch.data.tables.table import ReadOptions
-from dptorch.data.tables.tabular import Plan, read_source, tabular_dataset
 
 NAMES = ["größe", "dose, mg", "age", "score"]
 ROWS = np.random.default_rng(0).normal(size=(30, 4)).round(2).tolist()
@@ -70,7 +69,8 @@ def test_every_form_gives_the_clean_values(tmp_path, form):
     (tmp_path / "table").write_bytes(FORMS[form])
     table = read_source(str(tmp_path / "table"), ReadOptions(), Limits())
     dataset = tabular_dataset([table], Plan("regression", target="SCORE", standard=False))
-    assert np.column_stack([dataset.features, dataset.targets]).tolist() == ROWS and dataset.names[0] == "größe"
+    assert np.column_stack([dataset.features, dataset.targets]).tolist() == ROWS
+    assert dataset.names[0] == "größe"
 
 
 @given(
@@ -164,7 +164,8 @@ def test_coefficients_and_predictions_are_in_the_files_units(run, work, patients
     summary = run("data.path=t.csv problem.l1=0 data.test_fraction=0 data.partition_column=site rounds=500 out=fit")
     design = np.array([[dose, age, kind == "b"] for dose, age, kind, _, _ in patients])
     model = LinearRegression().fit(design, [row[-1] for row in patients])
-    assert summary["agents"] == 3 and read_rows(work / "fit/coefficients.csv")[1][0] == "'@dose"
+    assert summary["agents"] == 3
+    assert read_rows(work / "fit/coefficients.csv")[1][0] == "'@dose"
     np.testing.assert_allclose(solution(work / "fit", "coefficients.csv")[:2], model.coef_[:2], atol=1e-6)
     (work / "new.csv").write_text(text([row[2::-1] for row in patients], ["KIND", "age", "@dose"], ";", ","))
     run("run=fit data.path=new.csv out=new/predicted.csv", command="predict")
@@ -195,7 +196,9 @@ def test_dirichlet_skew_grows_as_alpha_falls_and_leaves_no_agent_empty():
     labels = np.arange(1000) % 5
     tables = [np.histogram2d(dirichlet_owners(labels, 20, alpha), labels, (20, 5))[0] for alpha in (0.01, 100)]
     skews = [np.mean(table.max(1) / table.sum(1)) for table in tables]
-    assert all(table.sum(1).min() > 0 for table in tables) and skews[0] > 0.8 and skews[1] < 0.35
+    assert all(table.sum(1).min() > 0 for table in tables)
+    assert skews[0] > 0.8
+    assert skews[1] < 0.35
 
 
 def test_adult_as_published(run, shared):

@@ -1,4 +1,4 @@
-"""Data frames, which are read by the same rules as files."""
+"""Data frames as a source of tables. ``formats/data_frames.py`` reads them, by the same rules as files."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A pandas or Polars frame, or an Arrow table, with the name by which messages call it."""
+    """This wraps a pandas or Polars frame, or an Arrow table, with the name by which messages call it."""
 
     content: Any
     name: str = "the data frame"

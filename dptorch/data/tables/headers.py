@@ -1,153 +1,164 @@
-"""Which of a file's first rows are titles, which are its header, and what the columns are called."""
+"""Detecting, without a schema, which of a file's first rows are titles and which are its header."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
-from unicodedata import normalize
 
-from dptorch.data.schema import Schema
 from dptorch.data.tables.cells.numbers import looks_numeric
-from dptorch.data.tables.table import MISSING, ReadOptions, fold
-from dptorch.errors import listed
+from dptorch.data.tables.column_names import ROW_NAMES
+from dptorch.data.tables.rules import MISSING
+from dptorch.data.tables.table import ReadOptions, Row, fold
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
-ROW_NAMES = "(row names)"
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
-
-
-def wanted_names(schema: Schema) -> set[str]:
-    """What a header must hold. Empty if the schema's columns have no names of their own."""
-    names = [schema.target.name, *(column.name for column in schema.columns)]
-    return {fold(name) for name in names if not re.fullmatch(r"column_\d+", name)}
-
-
-def find_header(sample: list[Row], schema: Schema) -> int | None:
-    """The position of the first row that holds all the schema's names."""
-    wanted = wanted_names(schema)
-    bare = ((line, [cell.lstrip("# ") for cell in cells]) for line, cells in sample)
-    held = ({*column_names([row], len(row[1]), []), *cells} for row, (_, cells) in zip(bare, sample, strict=True))
-    return next((i for i, cells in enumerate(held) if wanted and wanted <= set(map(fold, cells))), None)
-
-
-def preview(cells: list[str]) -> str:
-    return repr(" ".join(filter(None, cells))[:50])
+_LONGEST_STEP_IN_YEARS = 10  # as between two censuses
+_MOST_CELLS_OF_A_TITLE = 3
+_MOST_HEADER_ROWS = 3
+# A row is a header if more than this share of its cells above numeric columns is text. Half is enough for the first
+# row. A further one, such as a row of units, needs more, as it could be a record with remarks in it.
+_TEXT_IN_A_FIRST_HEADER = 0.49
+_TEXT_IN_A_FURTHER_HEADER = 0.9
 
 
 def count_titles(sample: list[Row], width: int, options: ReadOptions) -> int:
+    """Return how many of the leading rows are titles or comments. The last row of the sample never is.
+
+    The row after them is repaired in place if it is a header that NumPy has commented out, or that lacks a cell.
+    """
     known = set(map(fold, options.known))
-    for count, (_, cells) in enumerate(sample[:-1]):
-        filled = [cell for cell in cells if cell]
-        if cells[0].startswith("#") and len(cells) - (cells[0] == "#") == width and len(cells[0]) + len(cells) > 2:
-            below = sample[count + 1][1]
-            if not below[0].startswith("#") and any(map(looks_numeric, below)):  # NumPy's commented header
-                cells[:] = cells[1:] if len(cells) > width else [cells[0].lstrip("# ") or "#", *cells[1:]]
-                return count
-        if cells[0].startswith("#") and len(cells[0]) + (len(cells) != width) > 1 and not looks_numeric(cells[-1]):
+    rows = [cells for _, cells in sample]
+    for count, cells in enumerate(rows[:-1]):
+        below = rows[count + 1 :]
+        if _is_commented_header(cells, below[0], width):
+            cells[:] = cells[1:] if len(cells) > width else [cells[0].lstrip("# ") or "#", *cells[1:]]
+            return count
+        if _is_comment(cells, width):
             continue
-        numbers = sum(map(looks_numeric, filled))
-        if len(cells) == width - 1 and width > 2 and not numbers and options.rules.earlier:
-            cells[:0] = [""] * _is_index(sample[count + 1 :])
-        elif (
-            _is_one_short(cells, sample[count + 1 :], width)
-            and options.header is not False
-            and not options.rules.earlier
-        ):
-            ends_in_a_delimiter = not any(below[-1] for _, below in sample[count + 1 :])
-            cells[:] = [*cells, ""] if ends_in_a_delimiter else [ROW_NAMES, *cells]
+        if options.rules.finds_row_names and options.header is not False and _is_one_short(cells, below, width):
+            rows_end_in_a_delimiter = not any(row[-1] for row in below)
+            cells[:] = [*cells, ""] if rows_end_in_a_delimiter else [ROW_NAMES, *cells]
             return count
-        if numbers > len(filled) / 2 or (len(cells) >= width and known & set(map(fold, filled))):
-            return count
-        sparse = len(filled) <= width / 2 and len(filled) <= 3 and (cells[0] or width > 3)
-        if len(cells) == width and not sparse or len(filled) > max(width / 2, 3) and _has_numbers(sample[count + 1]):
-            return count
-        if len(cells) > width and not any(cells[width:]) and not sparse:
+        cells[:] = options.rules.leading_row(cells, below, width)
+        if _starts_the_table(cells, below[0], width, known):
             return count
     return len(sample) - 1
 
 
-def _is_one_short(cells: list[str], below: list[Row], width: int) -> bool:
-    """R gives the row names no heading. A title is followed by a header, and this is followed by records."""
-    is_text = all(cells) and (not any(map(looks_numeric, cells)) or _has_years(cells))
-    if not (is_text and len(cells) == width - 1 >= 2 and len(below[0][1]) == width):
+def _is_commented_header(cells: list[str], next_row: list[str], width: int) -> bool:
+    """Return whether a row is a header as NumPy writes it: the last comment, with a cell for each column."""
+    if not cells[0].startswith("#") or cells == ["#"]:
         return False
-    first, others = below[0][1], [row for _, row in below[1:] if len(row) == width]
-    return any(map(looks_numeric, first)) or any(
-        cell == row[k] for row in others for k, cell in enumerate(first) if cell
-    )
+    headings = cells[1:] if cells[0] == "#" else cells
+    return len(headings) == width and not next_row[0].startswith("#") and _has_numbers(next_row)
+
+
+def _is_comment(cells: list[str], width: int) -> bool:
+    """Return whether a row is a comment. A lone ``#`` in a full row is the heading of a column of numbers."""
+    is_heading = cells[0] == "#" and len(cells) == width
+    return cells[0].startswith("#") and not is_heading and not looks_numeric(cells[-1])
+
+
+def _starts_the_table(cells: list[str], next_row: list[str], width: int, known: set[str]) -> bool:
+    """Return whether a row is the header or the first record, and so no title. ``known`` are folded column names."""
+    filled = [cell for cell in cells if cell]
+    if sum(map(looks_numeric, filled)) > len(filled) / 2:
+        return True
+    if len(cells) >= width and known & set(map(fold, filled)):
+        return True
+    if len(filled) > max(width / 2, _MOST_CELLS_OF_A_TITLE) and _has_numbers(next_row):
+        return True
+    has_few_cells = len(filled) <= min(width / 2, _MOST_CELLS_OF_A_TITLE)
+    looks_like_a_title = has_few_cells and (cells[0] or width > _MOST_CELLS_OF_A_TITLE)
+    fits_the_width = len(cells) >= width and not any(cells[width:])
+    return fits_the_width and not looks_like_a_title
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(map(looks_numeric, cells))
+
+
+def _is_one_short(cells: list[str], below: list[list[str]], width: int) -> bool:
+    """Return whether a row is a header that lacks one cell, as when R gives the row names no heading.
+
+    A title would be followed by a header. This is followed by a record, which has numbers or shares a cell with others.
+    """
+    first = below[0]
+    if not (len(cells) == width - 1 >= 2 and len(first) == width):
+        return False
+    if not all(cells) or (_has_numbers(cells) and not _has_years(cells)):
+        return False
+    if _has_numbers(first):
+        return True
+    others = [row for row in below[1:] if len(row) == width]
+    return any(cell and cell == row[column] for row in others for column, cell in enumerate(first))
 
 
 def _has_years(cells: list[str], below: Sequence[list[str]] = ()) -> bool:
-    """Whether evenly spaced years stand side by side, over cells that are no years."""
-    places = [k for k, cell in enumerate(cells) if _YEAR.fullmatch(cell)]
-    steps = {int(cells[b]) - int(cells[a]) for a, b in pairwise(places)}
-    is_run = len(places) > 1 and 0 not in steps and (len(steps) == 1 or min(steps) > 0) and max(map(abs, steps)) <= 10
-    others = [cell for cell in cells if cell and not _YEAR.fullmatch(cell)]
-    are_years_below = sum(all(_YEAR.fullmatch(row[k]) for k in places) for row in below) > len(below) / 2
-    return is_run and not any(map(looks_numeric, others)) and not are_years_below
-
-
-def uncommented(cells: list[str], schema: Schema) -> list[str]:
-    """NumPy writes its header as a comment."""
-    if not cells[0].startswith("#") or fold(cells[0]) in wanted_names(schema) | set(map(fold, schema.layout)):
-        return cells
-    return cells[1:] if cells[0] == "#" else [cells[0].lstrip("# "), *cells[1:]]
-
-
-def _has_numbers(row: Row) -> bool:
-    return any(map(looks_numeric, row[1]))
-
-
-def _is_index(rows: list[Row]) -> bool:
-    return all(cells[0] == str(number) for number, (_, cells) in enumerate(rows, 1))
+    """Return whether a row's only numbers are a run of years, above cells that are mostly not years."""
+    columns = [column for column, cell in enumerate(cells) if _YEAR.fullmatch(cell)]
+    steps = {int(cells[right]) - int(cells[left]) for left, right in pairwise(columns)}
+    if not steps or 0 in steps or max(map(abs, steps)) > _LONGEST_STEP_IN_YEARS:
+        return False
+    is_even_or_rising = len(steps) == 1 or min(steps) > 0
+    others = [cell for cell in cells if not _YEAR.fullmatch(cell)]
+    rows_of_years = sum(all(_YEAR.fullmatch(row[column]) for column in columns) for row in below)
+    return is_even_or_rising and not _has_numbers(others) and rows_of_years <= len(below) / 2
 
 
 def header_rows(sample: list[Row], width: int, options: ReadOptions) -> list[Row]:
-    """The leading rows that hold text where the records hold numbers."""
+    """Return the rows of the header, which lead the sample. Mostly they hold text where the records hold numbers."""
     if options.header is False:
         return []
-    first, known = sample[0][1], set(map(fold, options.known))
-    gaps = {*MISSING, *map(str.lower, options.missing)}
-    below = [cells for _, cells in sample[1:] if len(cells) >= width]
-    below = below[2:] if len(below) > 4 else below
-    columns = [[row[i] for row in below if row[i].lower() not in gaps] for i in range(width)]
-    numeric = [i for i, cells in enumerate(columns) if sum(map(looks_numeric, cells)) > len(cells) / 2]
-
-    def is_text(cells: list[str], share: float) -> bool:
-        present = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in gaps]
-        return sum(not looks_numeric(cell) for cell in present) > len(present) * share
-
-    def is_new(i: int) -> bool:
-        return i < len(first) and first[i] not in columns[i] and not looks_numeric(first[i])
-
-    named = any(fold(cell) in known and is_new(i) for i, cell in enumerate(first[:width]))
-    labels = [cell for cell in first if cell]
-    counting = len(labels) > 3 and labels[:-1] == list(map(str, range(len(labels) - 1)))
-    wordy = not numeric and sum(map(is_new, range(width))) > width / 2 and len(set(labels)) == len(labels)
-    years = first[0] == ROW_NAMES or (not options.rules.earlier and _has_years(first[:width], below))
-    if not (options.header or named or counting or wordy or years or is_text(first, 0.49)):
+    records = _Records(sample, width, options)
+    if not (options.header or _is_header(sample[0][1], records, options)):
         return []
     count = 1
-    while count < min(3, len(sample) - 1) and len(numeric) > 1 and is_text(sample[count][1], 0.9):
+    most = min(_MOST_HEADER_ROWS, len(sample) - 1) if len(records.numeric) > 1 else 1
+    while count < most and records.is_text(sample[count][1], _TEXT_IN_A_FURTHER_HEADER):
         count += 1
     return sample[:count]
 
 
-def column_names(headers: list[Row], width: int, notes: list[str]) -> list[str]:
-    """A second header row completes names that repeat; otherwise it holds units, and is left out."""
-    rows = [(cells + [""] * width)[:width] for _, cells in headers] or [[""] * width]
-    names = rows[0]
-    for (line, cells), more in zip(headers[1:], rows[1:], strict=True):
-        if len(set(names)) < width:
-            names = [f"{above} {below}".strip() for above, below in zip(names, more, strict=True)]
-            notes.append(f"joined the header in row {line} to the one above")
-        else:
-            notes.append(f"skipped the second header in row {line}: {preview(cells)}")
-    seen: Counter[str] = Counter()
-    unique = []
-    for position, name in enumerate(" ".join(normalize("NFC", name).split()) for name in names):
-        seen[name] += 1
-        unique.append(f"column_{position}" if not name else name if seen[name] == 1 else f"{name}_{seen[name]}")
-    if repeated := [name for name, count in seen.items() if name and count > 1]:
-        notes.append(f"numbered the columns that share a name: {listed(repeated)}")
-    return unique
+class _Records:
+    """These are the sampled rows that are surely records, with which a possible header is compared."""
+
+    def __init__(self, sample: list[Row], width: int, options: ReadOptions) -> None:
+        self.width = width
+        self.markers = {*MISSING, *map(str.lower, options.missing)}
+        self.rows = [cells for _, cells in sample[1:] if len(cells) >= width]
+        further_headers = _MOST_HEADER_ROWS - 1
+        if len(self.rows) > 2 * further_headers:  # enough rows remain without those that could belong to the header
+            self.rows = self.rows[further_headers:]
+        self.columns = [self._present([row[column] for row in self.rows]) for column in range(width)]
+        self.numeric = [
+            column for column, cells in enumerate(self.columns) if sum(map(looks_numeric, cells)) > len(cells) / 2
+        ]
+
+    def _present(self, cells: list[str]) -> list[str]:
+        return [cell for cell in cells if cell.lower() not in self.markers]
+
+    def is_text(self, cells: list[str], share: float) -> bool:
+        """Return whether more than this share of a row's cells in the numeric columns is text."""
+        present = self._present([cells[column] for column in self.numeric if column < len(cells)])
+        return sum(not looks_numeric(cell) for cell in present) > len(present) * share
+
+    def new_texts(self, cells: list[str]) -> list[str]:
+        """Return a row's cells that are not numbers, and that no record has in the same column."""
+        pairs = zip(cells, self.columns, strict=False)
+        return [cell for cell, column in pairs if cell not in column and not looks_numeric(cell)]
+
+
+def _is_header(cells: list[str], records: _Records, options: ReadOptions) -> bool:
+    """Return whether the first row after the titles shows any of the signs of a header."""
+    if cells[0] == ROW_NAMES or records.is_text(cells, _TEXT_IN_A_FIRST_HEADER):
+        return True
+    new_texts = records.new_texts(cells)
+    if set(map(fold, new_texts)) & set(map(fold, options.known)):
+        return True
+    headings = [cell for cell in cells if cell]
+    # pandas calls unnamed columns 0, 1, 2 and so on, and a named target may follow them.
+    if len(headings) > 3 and headings[:-1] == list(map(str, range(len(headings) - 1))):
+        return True
+    are_all_different = len(set(headings)) == len(headings)
+    if not records.numeric and len(new_texts) > records.width / 2 and are_all_different:
+        return True
+    return options.rules.finds_headers_of_years and _has_years(cells[: records.width], records.rows)

@@ -1,31 +1,90 @@
-"""A schema from a table's names and the keys alone."""
+"""Schemas made from a table's names and the settings alone, whose numbers and categories are still to be filled in."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from dptorch.data.schema import Column, Schema, Target
+from dptorch.data.tables.cells.numbers import looks_numeric
+from dptorch.data.tables.formats.libsvm import SparseTable
 from dptorch.data.tables.plan import Plan
-from dptorch.data.tables.table import Table
-from dptorch.data.tables.tabular import target_name
+from dptorch.data.tables.sources import Source, read_source
+from dptorch.data.tables.table import ReadOptions, Table, fold, is_unnamed
+from dptorch.data.tables.targets import target_name
 from dptorch.errors import InputError
 
 
 def outline_of(table: Table, plan: Plan) -> Schema:
-    """A template: its numbers are unscaled, and its categories are still to be listed."""
-
-    def named(names: Sequence[str | None], key: str) -> set[str]:
-        return {table.names[table.find(name, key)] for name in names if name is not None}
-
-    name = target_name(table, plan)
-    left_out = {name} | named(plan.drop, "data.drop") | named([plan.partition_column], "data.partition_column")
-    left_out |= named([plan.split_column], "data.split_column")
-    categorical = named(plan.categorical, "data.categorical") | table.declared_categories
-    columns = [Column(n, "category" if n in categorical else "number") for n in table.names if n not in left_out]
-    if not columns:
-        raise InputError(f"{table.source} has no column beside the target. Check data.delimiter and data.drop.")
-    classes = list(plan.positive) or ([] if plan.task == "regression" else ["0", "1"])
-    target = Target(name, classes, list(plan.positive))
-    schema = Schema(
-        columns, target, table.names, table.decimal or ".", None, table.encoding, table.delimiter, "template"
+    """Return a template of the table's schema: its numbers are unscaled, and it lists no categories."""
+    target = target_name(table, plan)
+    names, categorical = plan.feature_columns(table, target)
+    categorical |= table.declared_categories
+    columns = [Column(name, "category" if name in categorical else "number") for name in names]
+    classes = list(plan.positive)
+    if not classes and plan.task != "regression":
+        classes = ["0", "1"]
+    return Schema(
+        columns,
+        Target(target, classes, list(plan.positive)),
+        layout=table.names,
+        decimal=table.decimal or ".",
+        encoding=table.encoding,
+        delimiter=table.delimiter,
+        source="template",
+        missing=list(plan.missing),
+        matching="exact",
+        row_names=table.has_row_names,
     )
-    return replace(schema, missing=list(plan.missing), matching="exact", row_names=table.has_row_names)
+
+
+def private_outline(source: Source, options: ReadOptions, plan: Plan) -> tuple[Schema, ReadOptions]:
+    """Return the template that data.schema=private fills in under DP, and options that guess nothing more.
+
+    Categorical columns are hashed, since the names of their categories would come from the records.
+    """
+    options = replace(options, decimal=options.decimal or ".")
+    table = read_source(source, replace(options, keeps_filler=True), plan.limits)
+    if isinstance(table, SparseTable):
+        raise InputError("A LIBSVM file needs no schema. Give data.features, and leave data.schema out.")
+    if table.has_row_names:
+        raise InputError(
+            f"The first column of {table.source} seems to have no heading, and a private run may not guess that from "
+            "the records. Give it one and name it in data.drop, or write a schema with dptorch schema."
+        )
+    template = outline_of(table, plan)
+    columns = template.columns
+    if table.has_header:
+        columns = [column for column in columns if not is_unnamed(column.name)]
+    is_file = isinstance(source, str)
+    if is_file and options.header is None and not _is_header_certain(table, columns, options):
+        raise InputError(f"The first row of {table.source} could be a header or a record. Set data.header.")
+
+    outline = replace(
+        template,
+        columns=list(map(_hashed_if_categorical, columns)),
+        layout=[] if table.has_header else table.names,
+        decimal=str(options.decimal),
+        encoding="utf-8",
+        delimiter=",",
+        source="private",
+    )
+    if not table.has_header:
+        options = replace(options, header=False, delimiter=table.delimiter)
+    return outline, options
+
+
+def _is_header_certain(table: Table, columns: list[Column], options: ReadOptions) -> bool:
+    """Return whether the settings confirm that the table has a header, or has none, whatever one record holds.
+
+    A header is confirmed by a name that the user gave, or by text above several numeric columns. Its absence is
+    confirmed by a numeric column, which would refuse a heading as a cell.
+    """
+    numeric = [column.name for column in columns if column.type == "number"]
+    if not table.has_header:
+        return bool(numeric)
+    given_names = {fold(name) for name in options.known if not looks_numeric(name)}
+    headings = {fold(name) for name in table.names if not is_unnamed(name)}
+    return bool(given_names & headings) or (len(numeric) > 1 and not any(map(looks_numeric, numeric)))
+
+
+def _hashed_if_categorical(column: Column) -> Column:
+    """Return a categorical column as a hashed one. It has one bucket as a placeholder, so that it can be encoded."""
+    return Column(column.name, "hashed", categories=["0"]) if column.type == "category" else column

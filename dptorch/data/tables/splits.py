@@ -1,39 +1,82 @@
-"""A column that says which rows train."""
+"""Which rows of a table train and which test, and which agent a column assigns each row to."""
 
 import re
 
 import numpy as np
 
-from dptorch.data.tables.cells.labels import distinct
-from dptorch.data.tables.table import Table
-from dptorch.errors import InputError
+from dptorch.data.dataset import hold_out
+from dptorch.data.tables.cells.labels import distinct, in_order
+from dptorch.data.tables.plan import Plan
+from dptorch.data.tables.table import Table, fold
+from dptorch.errors import InputError, listed
 
-_TRAINS, _TESTS = (
-    re.compile(r"train(ing)?|learn(ing)?", re.I),
-    re.compile(r"test(ing)?|val(id\w*)?|dev|hold.?out|eval\w*", re.I),
-)
-_YES, _NO = {"t", "true", "1", "y", "yes"}, {"f", "false", "0", "n", "no"}
+_TRAINING_WORD = re.compile(r"train(ing)?|learn(ing)?", re.I)
+_TEST_WORD = re.compile(r"test(ing)?|val(id\w*)?|dev|hold.?out|eval\w*", re.I)
+_YES = {"t", "true", "1", "y", "yes"}
+_NO = {"f", "false", "0", "n", "no"}
+_TRAINS, _UNCLEAR, _TESTS = 1, 0, -1
 
 
-def split_by_column(table: Table, name: str, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The training rows and the test rows. Yes means training, unless the column is called something like is_test."""
-    column, words = table.names.index(name), re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
-    marks_tests = any(map(_TESTS.fullmatch, words)) and not any(map(_TRAINS.fullmatch, words))
+def train_test_split(tables: list[Table], plan: Plan, notes: list[str]) -> tuple[list[Table], list[Table]]:
+    """Return each table's training rows, and the test rows of the tables that have any."""
+    if not (plan.test_fraction or plan.split_column):
+        return tables, []
+    train = []
+    test = []
+    for table in tables:
+        if plan.split_column is None:
+            train_rows, test_rows = hold_out(len(table), plan.test_fraction, plan.seed)
+        else:
+            name = table.name_of(plan.split_column, "data.split_column")
+            _require_no_feature(name, plan)
+            train_rows, test_rows = _split_by_column(table, name, notes)
+        train.append(table.take(train_rows))
+        if len(test_rows):
+            test.append(table.take(test_rows))
+    return train, test
+
+
+def _require_no_feature(name: str, plan: Plan) -> None:
+    if plan.schema and fold(name) in (fold(column.name) for column in plan.schema.columns):
+        raise InputError(f"The schema has {name!r}, the data.split_column, as a feature. Remove it from the schema.")
+
+
+def _split_by_column(table: Table, name: str, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the training rows and the test rows. Yes means training, unless the column's name is like ``is_test``."""
+    column = table.names.index(name)
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    yes_means_test = any(map(_TEST_WORD.fullmatch, words)) and not any(map(_TRAINING_WORD.fullmatch, words))
     cells, positions = distinct(table, column)
-    sides = np.array([*(_side(cell, marks_tests) for cell in cells), 0])[positions]
-    if not sides.all():
+    sides = np.array([*(_side(cell, yes_means_test) for cell in cells), _UNCLEAR])[positions]
+    if (sides == _UNCLEAR).any():
         raise InputError(
-            f"{table.where(int(np.argmin(sides != 0)), column)} does not say whether the row trains. "
+            f"{table.where(int(np.argmax(sides == _UNCLEAR)), column)} does not say whether the row trains. "
             "data.split_column takes train or test, true or false, yes or no, or 1 or 0."
         )
-    if not (sides > 0).any():
+    train_rows = np.flatnonzero(sides == _TRAINS)
+    if not len(train_rows):
         raise InputError(f"Column {name!r} of {table.source} marks no row for training. Check data.split_column.")
-    notes.append(f"{table.source}: the rows that train have {name} = {cells[positions[sides.argmax()]]}")
-    return np.flatnonzero(sides > 0), np.flatnonzero(sides < 0)
+    notes.append(f"{table.source}: the rows that train have {name} = {cells[positions[train_rows[0]]]}")
+    return train_rows, np.flatnonzero(sides == _TESTS)
 
 
-def _side(cell: str, marks_tests: bool) -> int:
-    """1 to train, −1 to test, and 0 if unclear."""
-    if cell.lower() in _YES | _NO:
-        return 1 if (cell.lower() in _YES) != marks_tests else -1
-    return 1 if _TRAINS.fullmatch(cell) else -1 if _TESTS.fullmatch(cell) else 0
+def _side(cell: str, yes_means_test: bool) -> int:
+    """Return the side of the split that a cell names."""
+    if cell.lower() in _YES:
+        return _TESTS if yes_means_test else _TRAINS
+    if cell.lower() in _NO:
+        return _TRAINS if yes_means_test else _TESTS
+    if _TRAINING_WORD.fullmatch(cell):
+        return _TRAINS
+    return _TESTS if _TEST_WORD.fullmatch(cell) else _UNCLEAR
+
+
+def owners_by_column(table: Table, name: str, notes: list[str]) -> np.ndarray:
+    """Return each row's agent. There is one agent for each value of the column, in the order of the values."""
+    column = table.find(name, "data.partition_column")
+    cells, positions = distinct(table, column)
+    if (positions < 0).any():
+        raise InputError(f"{table.where(int(positions.argmin()), column)} is empty, so the row has no agent. Fill it.")
+    agents = {value: agent for agent, value in enumerate(in_order(list(set(cells))))}
+    notes.append(f"agents, by {table.names[column]!r}: {listed(agents)}")
+    return np.array([agents[cell] for cell in cells])[positions]

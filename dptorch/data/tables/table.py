@@ -1,7 +1,6 @@
-"""A table as it was read, before any column is given a meaning."""
+"""A table as it was read, before any column is given a meaning, and the options for reading it."""
 
 import re
-import string
 import unicodedata
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -11,23 +10,37 @@ import numpy as np
 import pyarrow as pa
 
 from dptorch.data.schema import Schema
-from dptorch.data.tables.rules import TODAYS_RULES, ReadingRules
+from dptorch.data.tables.rules import MARKERS, TODAYS_RULES, ReadingRules
 from dptorch.errors import InputError, listed
 
-MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n")
-_OF_SAS_AND_STATA = (".", "._", *(f".{letter}" for letter in string.ascii_lowercase))
-_OF_SPREADSHEETS = ("#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#nv")
-MARKERS = (*MISSING, *_OF_SAS_AND_STATA, *_OF_SPREADSHEETS)
-"""What is missing unless data.missing says otherwise. A schema that lists none has only ``MISSING``."""
+_MOST_NAMES_TO_COMPARE = 5000  # the search for a similar name is slow in a very wide table
+
+Row = tuple[int, list[str]]
+"""A row's number in its file, and its cells."""
 
 
 @dataclass
 class ReadOptions:
-    """What a file leaves open. None means that it is detected. ``known`` names help to find the header.
+    """These options settle what a file leaves open. Where one is None, it is detected.
 
-    With ``fixed_by``, no record may sway how another is read. The header is then the row that holds the schema's
-    names, every row below it is a record, and the rest comes from a byte-order mark or from the schema. A file
-    in which a record could still do so is refused, unless ``lenient``.
+    Attributes:
+        delimiter: A character, or the name of one, such as ``tab``.
+        decimal: The decimal mark, ``.`` or ``,``.
+        encoding: The text encoding.
+        header: Whether the file has a header.
+        sheet: The sheet of a workbook.
+        known: Names of columns, which help to find the header.
+        fixed_by: The public schema of a private run, in which no record may change how another is read. The header
+            is then the row that holds the schema's names, every row below it is a record, and the rest comes from a
+            byte-order mark or from the schema. A file in which a record could still affect another is refused.
+        may_be_empty: Accept a header with no records.
+        keeps_filler: Keep unnamed columns at the sides that are empty or only number the rows.
+        missing: The markers of a missing cell.
+        totals: False if no row sums up others.
+        every_row: Keep empty rows and rows of totals, so that each row of the file gets a prediction.
+        like: A schema that settles only what the file leaves unclear.
+        rules: The judgements that a stored run keeps.
+        dropped: Columns that will be left out, in which a data frame may hold anything.
     """
 
     delimiter: str | None = None
@@ -37,22 +50,41 @@ class ReadOptions:
     sheet: str | None = None
     known: tuple[str, ...] = ()
     fixed_by: Schema | None = None
-    lenient: bool = False
     may_be_empty: bool = False
     keeps_filler: bool = False
     missing: tuple[str, ...] = MARKERS
-    totals: bool | None = None  # False if no row is one of totals
-    every_row: bool = False  # to predict: empty rows count, and none is a total
-    like: Schema | None = None  # settles what the file leaves unclear
+    totals: bool | None = None
+    every_row: bool = False
+    like: Schema | None = None
     rules: ReadingRules = TODAYS_RULES
     dropped: tuple[str, ...] = ()
+
+    @property
+    def fixed_decimal(self) -> str | None:
+        """The decimal mark that the user gave or the schema fixes, if there is one."""
+        if self.decimal or self.fixed_by is None:
+            return self.decimal
+        return self.fixed_by.decimal
 
 
 @dataclass
 class Table:
-    """Columns are Arrow arrays of trimmed text or of float64, with null for a missing cell.
+    """A table holds the records of one source, as named columns.
 
-    ``lines`` is each row's number in its file, for messages. ``notes`` say how the file was read.
+    Attributes:
+        source: What messages call the table, such as its path.
+        names: The columns' names. One without a heading is called ``column_`` and its position.
+        columns: Arrow arrays of trimmed text or of float64, with null for a missing cell.
+        lines: Each row's number in its file, for messages.
+        has_header: Whether the names come from the source.
+        decimal: The decimal mark, if the user or the format fixes it.
+        notes: How the source was read, for the user.
+        encoding: The text encoding, for the schema to record.
+        delimiter: The delimiter, for the schema to record.
+        likely_decimal: The decimal mark to take for a column that could have either.
+        has_row_names: Whether each row opened with a name, which was left out.
+        declared_categories: The columns that the file itself declares to be categorical.
+        rounded_columns: The columns of a data frame whose floats are so large that they may be rounded integers.
     """
 
     source: str
@@ -73,9 +105,16 @@ class Table:
         return len(self.lines)
 
     def take(self, rows: np.ndarray) -> Self:
-        return replace(self, columns=[c.take(pa.array(rows)) for c in self.columns], lines=self.lines[rows])
+        """Return a table of only the rows at these positions."""
+        columns = [column.take(pa.array(rows)) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def is_text(self, column: int) -> bool:
+        """Return whether a column holds text, and not numbers."""
+        return pa.types.is_string(self.columns[column].type)
 
     def where(self, row: int, column: int) -> str:
+        """Return the place of a cell, for a message."""
         return f"{self.source}, row {self.lines[row]}, column {self.names[column][:60]!r}"
 
     def require_exact_categories(self, column: int) -> None:
@@ -87,25 +126,49 @@ class Table:
             )
 
     def find(self, name: str | int, key: str) -> int:
-        """A column by name, in any letter case, or by position from 0 (negative counts from the end)."""
+        """Return the position of the column that the user named in the setting ``key``.
+
+        ``name`` is a name in any letter case, or a position from 0. A negative position counts from the end.
+        """
+        width = len(self.names)
         if isinstance(name, int):
-            return name % len(self.names)
+            return name % width
         if name in self.names:
             return self.names.index(name)
-        matches = [i for i, other in enumerate(self.names) if fold(other) == fold(name) and name[:1] != "-"]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise InputError(f"{key}={name} fits several columns of {self.source}. Give it in the exact case.")
-        if re.fullmatch(r"-?[0-9]+", name) and -len(self.names) <= int(name) < len(self.names):
-            return int(name) % len(self.names)
-        close = get_close_matches(name, self.names[:5000], 1)
+        if not name.startswith("-"):  # folding would turn the position -1 into the name 1
+            matches = [position for position, other in enumerate(self.names) if fold(other) == fold(name)]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise InputError(f"{key}={name} fits several columns of {self.source}. Give it in the exact case.")
+        if re.fullmatch(r"-?[0-9]+", name) and -width <= int(name) < width:
+            return int(name) % width
+        similar = get_close_matches(name, self.names[:_MOST_NAMES_TO_COMPARE], 1)
+        suggestion = f" (did you mean {similar[0]!r}?)" if similar else ""
         raise InputError(
-            f"{self.source} has no column {name!r}{f' (did you mean {close[0]!r}?)' if close else ''}. Set {key} "
-            f"to a position from 0 to {len(self.names) - 1}, or to one of: {listed(self.names, 15)}."
+            f"{self.source} has no column {name!r}{suggestion}. Set {key} "
+            f"to a position from 0 to {width - 1}, or to one of: {listed(self.names, 15)}."
         )
+
+    def name_of(self, name: str | int, key: str) -> str:
+        """Return this table's own name for the column that ``find`` finds."""
+        return self.names[self.find(name, key)]
+
+
+Places = list[tuple[Table, int]]
+"""One column of the data, as its position in each agent's table."""
 
 
 def fold(name: str) -> str:
-    """A name without differences of case, accents' encoding, and spaces, hyphens or underscores."""
+    """Return a name without differences of letter case, Unicode form, and spaces, hyphens or underscores."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def are_placeholders(names: list[str]) -> bool:
+    """Return whether these are the names that columns get when their source gives them none."""
+    return all(name.startswith("column_") for name in names)
+
+
+def is_unnamed(name: str) -> bool:
+    """Return whether a column had no heading, and got this name from dptorch or from pandas."""
+    return bool(re.fullmatch(r"column_\d+|Unnamed: \d+", name))

@@ -1,4 +1,4 @@
-"""Rows that sum up other rows. They are known by their values, wherever they stand and whatever they are called."""
+"""Rows that summarise other rows. They are known by their values, wherever they stand and whatever they are called."""
 
 import re
 import warnings
@@ -7,140 +7,196 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from dptorch.data.schema import Schema
 from dptorch.data.tables.cells.numbers import parse_numbers
-from dptorch.data.tables.record_isolation import RecordsNotIsolated
+from dptorch.data.tables.errors import RecordsNotIsolated
 from dptorch.data.tables.table import ReadOptions, Table, fold
 from dptorch.errors import InputError, listed
 
-_SUM = re.compile(r"\b(sub)?(totals?|sum|summe|gesamt|insgesamt|totaal|totale|all)\b", re.I)
-_STATISTICS: dict[str, Callable[..., Any]] = {
+_NAME_OF_A_SUM = re.compile(r"\b(sub)?(totals?|sum|summe|gesamt|insgesamt|totaal|totale|all)\b", re.I)
+_STATISTICS_BY_NAME: dict[str, Callable[..., Any]] = {
     "average|avg|mean|mittelwert|durchschnitt|moyenne": np.nanmean,
     "median": np.nanmedian,
     r"sd|std|stdev|std\.? dev\.?|standard deviation": partial(np.nanstd, ddof=1),
     "min|minimum": np.nanmin,
     "max|maximum": np.nanmax,
 }
-_SURELY = r"^(grand |sub)?(totals?|sum|average|mean|median|sd|std|stdev|standard deviation):?$"
-_MOST_COLUMNS, _TOLERANCE = 24, 2e-3  # a total may be of values that were rounded later
+_NAME_OF_A_SUMMARY = r"^(grand |sub)?(totals?|sum|average|mean|median|sd|std|stdev|standard deviation):?$"
+
+# These bound the work on a large table.
+_MOST_COLUMNS = 24
+_MOST_COLUMNS_TRIED = 4 * _MOST_COLUMNS  # in the search for numeric ones
+_CELLS_TRIED = 50  # a column of text with no number among its first cells is not parsed
+_MOST_CANDIDATES = 20
+_LONGEST_GROUP = 2000  # rows between two subtotals
+
+# These weigh the evidence.
+_FEWEST_ROWS = 4  # in a smaller table, rows add up by chance
+_FEWEST_PARTS_WITHOUT_A_NAME = 5
+_TOLERANCE = 2e-3  # relative, as a total may be of values that were rounded later
+_DOMINANT_SHARE = 0.9  # a sum of which one part is this much is nearly a copy of that part
+_SMALL_SHARE = 0.3  # a sum whose parts all stay below this much is unlikely to be chance
+_MOST_ROWS_WITH_A_NAME = 4  # a name that is more common in its column is a category
+_NEAR_IN_STANDARD_DEVIATIONS = 0.02  # for each column that agrees, up to the next constant
+_MOST_AGREEING_COLUMNS = 3
 
 
 def without_totals(table: Table, options: ReadOptions) -> Table:
-    """A total depends on every record, so with a public schema it is refused, and not skipped."""
-    if options.totals is False or options.every_row or options.rules.earlier or len(table) < 4:
+    """Return the table without its rows of totals, subtotals and statistics.
+
+    A total depends on every record, so with a public schema and a budget it is refused, and not skipped.
+    """
+    if options.totals is False or options.every_row or not options.rules.finds_totals or len(table) < _FEWEST_ROWS:
         return table
-    values = _numbers(table, options)
+    values = _numeric_columns(table, options.fixed_decimal)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        found = _summaries(table, values) if values.shape[1] else []
-    found = found or (_called_a_summary(table, options.fixed_by) if options.fixed_by else [])
-    rows = listed(table.lines[found].tolist())
-    if found and options.fixed_by:
+        summaries = _summaries(table, values) if values.shape[1] else []
+    if options.fixed_by and not summaries:
+        summaries = _called_a_summary(table, options.fixed_by)
+    if not summaries:
+        if re.fullmatch(r"(grand )?totals?:?", _words(table, len(table) - 1).strip(), re.I):
+            last = table.lines[-1]
+            table.notes.append(f"Warning: row {last} is called a total, but does not add up, so it is a record")
+        return table
+
+    lines = listed(table.lines[summaries].tolist())
+    if options.fixed_by:
         raise RecordsNotIsolated(
-            f"{table.source}: row {rows} seems to sum up other rows. Remove it, or set data.totals=false if it "
+            f"{table.source}: row {lines} seems to sum up other rows. Remove it, or set data.totals=false if it "
             "is a record."
         )
-    if found:
-        table.notes.append(f"skipped row {rows}, which sums up other rows (data.totals=false keeps it)")
-        return table.take(np.setdiff1d(np.arange(len(table)), found))
-    if re.fullmatch(r"(grand )?totals?:?", _words(table, len(table) - 1).strip(), re.I):
-        table.notes.append(f"Warning: row {table.lines[-1]} is called a total, but does not add up, so it is a record")
-    return table
+    table.notes.append(f"skipped row {lines}, which sums up other rows (data.totals=false keeps it)")
+    return table.take(np.setdiff1d(np.arange(len(table)), summaries))
 
 
-def _numbers(table: Table, options: ReadOptions) -> np.ndarray:
-    """(rows, columns) of the first numeric columns, with NaN for anything else."""
-    found, mark = [], options.decimal or (options.fixed_by and options.fixed_by.decimal) or None
-    for column in range(min(len(table.names), 4 * _MOST_COLUMNS)):
-        cells = table.columns[column]
-        if pa.types.is_string(cells.type) and not pc.any(pc.match_substring_regex(cells[:50], r"^\W*\d")).as_py():
+def _numeric_columns(table: Table, decimal: str | None) -> np.ndarray:
+    """Return the first columns that are mostly numeric, as (rows, columns), with NaN for any other cell."""
+    columns = []
+    for position, cells in enumerate(table.columns[:_MOST_COLUMNS_TRIED]):
+        if table.is_text(position) and not pc.any(pc.match_substring_regex(cells[:_CELLS_TRIED], r"^\W*\d")).as_py():
             continue
         try:
-            values, wrong = parse_numbers(table, column, mark)
+            values, invalid_rows = parse_numbers(table, position, decimal)
         except InputError:  # an unclear decimal mark, which is reported if the column is used
             continue
-        found += [values] if len(wrong) < len(table) / 2 else []
-        if len(found) == _MOST_COLUMNS:
+        if len(invalid_rows) < len(table) / 2:
+            columns.append(values)
+        if len(columns) == _MOST_COLUMNS:
             break
-    return np.array(found).reshape(-1, len(table)).T
+    return np.array(columns).reshape(-1, len(table)).T
 
 
 def _words(table: Table, row: int) -> str:
+    """Return those cells of a row that hold a letter, joined by spaces."""
     cells = (str(column[row].as_py() or "") for column in table.columns[:_MOST_COLUMNS])
     return " ".join(cell for cell in cells if re.search(r"[^\W\d]", cell))
 
 
 def _summaries(table: Table, values: np.ndarray) -> list[int]:
-    """Subtotals, and then totals and means of all that remains."""
-    everything = np.arange(len(table))
-    named = {row: of for name, of in _STATISTICS.items() for row in _rows_called(table, rf"\b({name})\b")}
-    records = values[np.setdiff1d(everything, [*named, *_rows_called(table, _SURELY)])]
-    means = [row for row, of in named.items() if len(records) > 2 and _is_near(values[row], of(records, 0), records)]
-    kept = np.setdiff1d(everything, means)
-    found = kept[_subtotals(table, values, kept)].tolist()
-    kept = np.setdiff1d(kept, found)
-    others = np.nansum(values[kept], 0) - values[kept]
-    for place in np.flatnonzero(_agree(values[kept], others).any(1))[:20]:
+    """Return the rows of statistics, the subtotals among the others, and the totals of all that then remains."""
+    statistics = _statistics(table, values)
+    kept = np.setdiff1d(np.arange(len(table)), statistics)
+    totals = kept[_subtotals(table, values, kept)].tolist()
+    kept = np.setdiff1d(kept, totals)
+    sums_of_the_others = np.nansum(values[kept], 0) - values[kept]
+    for place in _candidates(values[kept], sums_of_the_others):
         if _is_a_total(table, kept[place], values, np.delete(kept, place)):
-            found.append(int(kept[place]))
-    return sorted(found + means)
+            totals.append(int(kept[place]))
+    return sorted(totals + statistics)
+
+
+def _statistics(table: Table, values: np.ndarray) -> list[int]:
+    """Return the rows that are called a statistic, such as the mean, and hold that statistic of the records."""
+    named = {}
+    for name, statistic in _STATISTICS_BY_NAME.items():
+        for row in _rows_called(table, rf"\b({name})\b"):
+            named[row] = statistic
+    suspects = [*named, *_rows_called(table, _NAME_OF_A_SUMMARY)]
+    records = values[np.setdiff1d(np.arange(len(table)), suspects)]
+    if len(records) <= 2:
+        return []
+    return [row for row, statistic in named.items() if _is_near(values[row], statistic(records, 0), records)]
+
+
+def _is_near(stated: np.ndarray, computed: np.ndarray, records: np.ndarray) -> bool:
+    """Return whether a row agrees with a statistic in all its cells. The more it fills, the rounder they may be."""
+    standard_deviations = np.nanstd(records, 0)
+    is_compared = ~np.isnan(stated) & (standard_deviations > 0)
+    distances = np.abs(stated - computed) / standard_deviations
+    tolerance = _NEAR_IN_STANDARD_DEVIATIONS * min(is_compared.sum(), _MOST_AGREEING_COLUMNS)
+    return bool(is_compared.any() and (distances[is_compared] < tolerance).all())
 
 
 def _agree(stated: np.ndarray, computed: np.ndarray) -> np.ndarray:
     return (np.abs(stated - computed) <= _TOLERANCE * np.abs(stated)) & (stated != 0)
 
 
-def _is_a_total(table: Table, row: int, values: np.ndarray, of: np.ndarray) -> bool:
-    """Small whole numbers add up by chance, so they need more evidence: more rows, more columns, or a name."""
-    stated, parts = values[row], np.nan_to_num(values[of])
-    is_named = bool(_SUM.search(_words(table, row)))
-    is_spread = np.abs(parts).max(0, initial=0) < 0.9 * np.abs(stated)
-    agreeing = _agree(stated, parts.sum(0)) & (is_named | is_spread)
+def _candidates(stated: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Return the first rows in which some cell agrees with the sum at the same place."""
+    return np.flatnonzero(_agree(stated, sums).any(1))[:_MOST_CANDIDATES]
+
+
+def _is_a_total(table: Table, row: int, values: np.ndarray, summed_rows: np.ndarray) -> bool:
+    """Return whether a row is the total of ``summed_rows``.
+
+    Small whole numbers add up by chance, so a row that is not called a total needs more rows and more columns.
+    """
+    stated = values[row]
+    parts = np.nan_to_num(values[summed_rows])
+    agrees = _agree(stated, parts.sum(0))
+    if _NAME_OF_A_SUM.search(_words(table, row)):
+        return bool(agrees.any())
     filled = int((np.nan_to_num(stated) != 0).sum())
-    if is_named:
-        return bool(agreeing.any())
-    is_striking = agreeing & (np.abs(parts).max(0, initial=0) < 0.3 * np.abs(stated))
-    return bool(len(of) >= 5 and is_striking.sum() >= min(2, filled) > 0 and agreeing.sum() >= filled / 2)
+    if len(summed_rows) < _FEWEST_PARTS_WITHOUT_A_NAME or not filled:
+        return False
+    largest_parts = np.abs(parts).max(0)
+    plausible = agrees & (largest_parts < _DOMINANT_SHARE * np.abs(stated))
+    striking = agrees & (largest_parts < _SMALL_SHARE * np.abs(stated))
+    return bool(striking.sum() >= min(2, filled) and plausible.sum() >= filled / 2)
 
 
 def _subtotals(table: Table, values: np.ndarray, kept: np.ndarray) -> list[int]:
-    """Places in ``kept`` that sum the rows since the last such place."""
-    own, start = values[kept], 0
-    found: list[int] = []
-    before = np.nancumsum(own, 0) - np.nan_to_num(own)
-    while start < len(own):
-        end = start + 2000 if found else len(own)
-        places = start + np.flatnonzero(_agree(own[start:end], before[start:end] - before[start]).any(1))[:20]
-        place = next((p for p in places if _is_a_total(table, kept[p], values, kept[start:p])), None)
-        if place is None:
+    """Return the places in ``kept`` of the rows that sum the rows since the last such place."""
+    kept_values = values[kept]
+    sums_above = np.nancumsum(kept_values, 0) - np.nan_to_num(kept_values)
+    subtotals: list[int] = []
+    start = 0
+    while start < len(kept):
+        end = start + _LONGEST_GROUP if subtotals else len(kept)
+        candidates = start + _candidates(kept_values[start:end], sums_above[start:end] - sums_above[start])
+        confirmed = (place for place in candidates if _is_a_total(table, kept[place], values, kept[start:place]))
+        subtotal = next(confirmed, None)
+        if subtotal is None:
             break
-        found.append(place)
-        start = place + 1
-    return found
+        subtotals.append(subtotal)
+        start = subtotal + 1
+    return subtotals
 
 
-def _rows_called(table: Table, name: str, skipped: Container[str] = ()) -> list[int]:
-    """Those with such a cell, where it is rare in its column. A common one is a category."""
+def _rows_called(table: Table, pattern: str, skipped_columns: Container[str] = ()) -> list[int]:
+    """Return the rows with a cell that matches ``pattern``, where such a cell is rare in its column."""
     found: set[int] = set()
-    for heading, cells in zip(table.names[:_MOST_COLUMNS], table.columns, strict=False):
-        if pa.types.is_string(cells.type) and fold(heading) not in skipped:
-            rows = pc.indices_nonzero(pc.match_substring_regex(cells, name, ignore_case=True)).to_pylist()
-            found.update(rows if len(rows) <= 4 else ())
+    for position, name in enumerate(table.names[:_MOST_COLUMNS]):
+        if not table.is_text(position) or fold(name) in skipped_columns:
+            continue
+        matches = pc.match_substring_regex(table.columns[position], pattern, ignore_case=True)
+        rows = pc.indices_nonzero(matches).to_pylist()
+        if len(rows) <= _MOST_ROWS_WITH_A_NAME:
+            found.update(rows)
     return sorted(found)
 
 
-def _is_near(stated: np.ndarray, computed: np.ndarray, values: np.ndarray) -> bool:
-    filled = ~np.isnan(stated) & (np.nanstd(values, 0) > 0)
-    distances = np.abs(stated - computed) / np.nanstd(values, 0)
-    return bool(filled.any() and (distances[filled] < 0.02 * min(filled.sum(), 3)).all())
-
-
 def _called_a_summary(table: Table, schema: Schema) -> list[int]:
-    """For a private run the name is enough, unless it could be one of the schema's categories."""
-    listing = {column.name: column.categories for column in schema.columns} | {
-        schema.target.name: schema.target.classes
-    }
-    skipped = {fold(name) for name, own in listing.items() if any(re.match(_SURELY, label, re.I) for label in own)}
-    return _rows_called(table, _SURELY, skipped | {fold(c.name) for c in schema.columns if c.type == "hashed"})
+    """Return the rows that are called a summary, which is enough for a private run to refuse them.
+
+    A column in which such a name could be one of the schema's categories or classes does not count.
+    """
+    labels_by_column = {column.name: column.categories for column in schema.columns}
+    labels_by_column[schema.target.name] = schema.target.classes
+    skipped = {fold(column.name) for column in schema.columns if column.type == "hashed"}
+    for name, labels in labels_by_column.items():
+        if any(re.match(_NAME_OF_A_SUMMARY, label, re.I) for label in labels):
+            skipped.add(fold(name))
+    return _rows_called(table, _NAME_OF_A_SUMMARY, skipped)

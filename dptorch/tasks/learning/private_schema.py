@@ -1,7 +1,8 @@
-"""data.schema=private: centres, scales and categories from noisy histograms, within the budget.
+"""Private preprocessing for data.schema=private: centres, scales and categories from noisy histograms.
 
 Every set of bins follows from public values and earlier releases, and a record falls in at most one bin of each
-column. So these are plain Gaussian releases, and they are summed exactly, which lets their noise cancel too.
+column. So each pass is a plain Gaussian mechanism within the run's budget. The agents' histograms are summed exactly,
+which lets correlated noise cancel here too.
 """
 
 import hashlib
@@ -27,16 +28,30 @@ from dptorch.tasks.learning.placement import Placement
 from dptorch.tasks.optimizer import noise_seed
 from dptorch.tasks.task import Learned
 
-_NO_VALUE = 1.7e308
-_PASSES = ("ranges", "first zoom", "second zoom")
-_LEAST_SHARE, _MOST_SHARE, _SHARE_OF_CATEGORIES = 0.1, 0.5, 0.02
-_RECORDS_IN_DEVIATIONS = 20  # below about 10, a false bin can win
+_MISSING_NUMBER = 1.7e308  # imputed in the raw encoding, since a schema's fill value must be finite
+_NO_BIN = -1
+_TYPICAL_QUANTILE = 0.6  # of a canary's numbers
+_NUMERIC_PASSES = ("ranges", "first zoom", "second zoom")
+
+# The shares of the budget. That of the numeric passes is the least, within these bounds, at which the number of
+# records is this many standard deviations of a bin's noise. Below about 10, an empty bin can win.
+_LEAST_SHARE = 0.1
+_GREATEST_SHARE = 0.5
+_RECORDS_IN_STANDARD_DEVIATIONS = 20
+_SHARE_OF_CATEGORIES = 0.02
+_THRESHOLD_IN_STANDARD_DEVIATIONS = 3  # a bucket with a higher noisy count becomes a feature
 
 
 @dataclass(frozen=True)
 class Cells:
-    """This rank's training records. A missing number is NaN, and a missing category is bucket −1. A numeric target
-    is the last of the ``numbers``. ``owners`` count from this rank's first agent, and ``records`` is N."""
+    """These are the unscaled cells of this rank's training records.
+
+    Attributes:
+        numbers: (records, numeric columns), with NaN for a missing cell. A numeric target is the last column.
+        buckets: (records, categorical columns), with −1 for a missing cell.
+        owners: Each record's agent, counted from this rank's first.
+        records: The number of training records on all ranks.
+    """
 
     numbers: np.ndarray
     buckets: np.ndarray
@@ -44,139 +59,213 @@ class Cells:
     records: int
 
     def with_canary(self, side: int) -> "Cells":
-        """For an audit: agent 0's first record is typical, or has every cell missing."""
-        numbers, buckets, row = self.numbers.copy(), self.buckets.copy(), int(np.argmax(self.owners == 0))
-        numbers[row], buckets[row] = (np.nanquantile(numbers, 0.6, axis=0), 0) if side else (np.nan, -1)
+        """Return the cells for an audit: agent 0's first record is typical on side 1, and all missing on side 0."""
+        numbers = self.numbers.copy()
+        buckets = self.buckets.copy()
+        row = int(np.argmax(self.owners == 0))
+        numbers[row] = np.nanquantile(numbers, _TYPICAL_QUANTILE, axis=0) if side else np.nan
+        buckets[row] = 0 if side else _NO_BIN
         return replace(self, numbers=numbers, buckets=buckets)
 
 
 def raw_schema(outline: Schema) -> Schema:
-    """The encoding from which ``cells_of`` reads the cells back."""
-    buckets = list(map(str, range(BUCKETS)))
+    """Return the encoding that loses nothing, from which ``cells_of`` reads the cells back."""
+    all_buckets = list(map(str, range(BUCKETS)))
     columns = [
-        replace(c, fill=_NO_VALUE) if c.type == "number" else replace(c, categories=buckets) for c in outline.columns
+        replace(column, fill=_MISSING_NUMBER) if column.type == "number" else replace(column, categories=all_buckets)
+        for column in outline.columns
     ]
     return replace(outline, columns=columns)
 
 
 def cells_of(placement: Placement) -> Cells:
-    dataset, local = placement.dataset, placement.records.network.local
+    """Return the cells of this rank's records, which were encoded by ``raw_schema``."""
+    dataset = placement.dataset
     assert dataset.schema is not None
-    owners = np.asarray(dataset.owners) - (0 if placement.keeps_data else local.start)
-    own = np.flatnonzero((owners >= 0) & (owners < len(local)))
-    features, numbers, buckets, start = sp.csc_array(dataset.features[own]), [], [], 0
+    local_agents = placement.records.network.local
+    owners = np.asarray(dataset.owners)
+    if not placement.keeps_data:  # every rank has read all records
+        owners = owners - local_agents.start
+    rows = np.flatnonzero((owners >= 0) & (owners < len(local_agents)))
+    features = sp.csc_array(dataset.features[rows])
+
+    numbers = []
+    buckets = []
+    start = 0
     for column in dataset.schema.columns:
         block = features[:, start : start + len(column.features)]
         if column.type == "number":
-            numbers.append(np.where((values := block.toarray()[:, 0]) == _NO_VALUE, np.nan, values))
-        else:
+            values = block.toarray()[:, 0]
+            numbers.append(np.where(values == _MISSING_NUMBER, np.nan, values))
+        else:  # the position of the one indicator that is set, or −1 if none is
             buckets.append(block @ np.arange(1, BUCKETS + 1) - 1)
         start += len(column.features)
-    numbers += [] if dataset.labels else [dataset.targets[own]]
-    sides = (np.array(side).reshape(-1, len(own)).T for side in (numbers, buckets))
-    return Cells(next(sides), next(sides).astype(int), owners[own], int(placement.records.counts.sum()))
+    if not dataset.labels:
+        numbers.append(dataset.targets[rows])
+    return Cells(
+        numbers=np.array(numbers).reshape(-1, len(rows)).T,
+        buckets=np.array(buckets).reshape(-1, len(rows)).T.astype(int),
+        owners=owners[rows],
+        records=int(placement.records.counts.sum()),
+    )
 
 
 class SchemaRelease:
+    """This mechanism releases the noisy histograms from which a schema is made. Its methods are collective.
+
+    Args:
+        config: The run's settings, with the budget and the kind of noise.
+        network: The agents' network, over which the histograms are summed.
+        outline: The schema whose numbers and categories are to be found.
+        cells: This rank's records.
+        digest: The digest of those records, which a resumed run must repeat.
+    """
+
     def __init__(self, config: Config, network: Network, outline: Schema, cells: Cells, digest: str) -> None:
-        self.config, self.network, self.outline, self.cells = config, network, outline, cells
-        self.noise = self._noise()
-        self.shares = self._shares()
         budget = config.privacy.budget()
         assert budget is not None
+        self.config = config
+        self.network = network
+        self.outline = outline
+        self.cells = cells
+        self.noise = self._make_noise()
+        self.shares = self._budget_shares(budget.multiplier(1))
         self.reserve = Reserve(budget.reserve(self.shares, 1), self.noise, Ledger(network.agents))
         facts = {"data": digest, "graph": network.graph_digest, "torch version": str(torch.__version__)}
         self.conditions: dict[str, object] = json.loads(json.dumps(steering_settings(config) | facts))
 
-    def _noise(self) -> Noise:
-        """With keys of its own, apart from the training's."""
-        privacy, seed = self.config.privacy, noise_seed(self.config, self.network)
-        seed = None if seed is None else int(hashlib.sha256(f"schema {seed}".encode()).hexdigest(), 16)
+    def _make_noise(self) -> Noise:
+        """Return a source of noise with keys of its own, so that it is independent of the training's."""
+        privacy = self.config.privacy
+        seed = noise_seed(self.config, self.network)
+        if seed is not None:
+            seed = int(hashlib.sha256(f"schema {seed}".encode()).hexdigest(), 16)
         if privacy.noise == "independent":
             return IndependentNoise(self.network, seed)
         return CancellingNoise(self.network, privacy.adversary, None, None, seed, privacy.coalition)
 
-    def _shares(self) -> dict[str, float]:
-        budget, columns = self.config.privacy.budget(), self.cells.numbers.shape[1]
-        assert budget is not None
-        deviation = self.noise.average_deviation * self.network.agents * math.sqrt(6 * columns) * budget.multiplier(1)
-        share = max(_LEAST_SHARE, (_RECORDS_IN_DEVIATIONS * deviation / self.cells.records) ** 2)
-        if share > _MOST_SHARE:
-            needed = math.ceil(self.cells.records * math.sqrt(share / _MOST_SHARE))
+    def _budget_shares(self, noise_multiplier: float) -> dict[str, float]:
+        """Return each pass's share of the budget, given the multiplier of one release that would spend all of it."""
+        numeric_count = self.cells.numbers.shape[1]
+        records = self.cells.records
+        # Replacing a record changes two bins of each numeric column, in each pass.
+        sensitivity = math.sqrt(2 * len(_NUMERIC_PASSES) * numeric_count)
+        standard_deviation = self.noise.average_deviation * self.network.agents * sensitivity * noise_multiplier
+        share = max(_LEAST_SHARE, (_RECORDS_IN_STANDARD_DEVIATIONS * standard_deviation / records) ** 2)
+        if share > _GREATEST_SHARE:
+            needed = math.ceil(records * math.sqrt(share / _GREATEST_SHARE))
             raise InputError(
                 f"data.schema=private needs about {needed:,} training records at this budget, and there are "
-                f"{self.cells.records:,}. Write a public schema with dptorch schema, or try privacy.noise=cancelling."
+                f"{records:,}. Write a public schema with dptorch schema, or try privacy.noise=cancelling."
             )
-        shares = dict.fromkeys(_PASSES if columns else (), share / len(_PASSES))
-        return shares | ({"categories": _SHARE_OF_CATEGORIES} if self.cells.buckets.shape[1] else {})
+        shares: dict[str, float] = {}
+        if numeric_count:
+            shares = dict.fromkeys(_NUMERIC_PASSES, share / len(_NUMERIC_PASSES))
+        if self.cells.buckets.shape[1]:
+            shares["categories"] = _SHARE_OF_CATEGORIES
+        return shares
 
-    def _histograms(self, name: str, bins: list[np.ndarray], size: int) -> tuple[np.ndarray, float]:
-        """The noisy pooled counts, (trials, columns, size), and their deviation.
+    def _release_histograms(self, name: str, bins: list[np.ndarray], size: int) -> tuple[np.ndarray, float]:
+        """Return the noisy counts of all agents, as (trials, columns, size), and their noise's standard deviation.
 
-        ``bins`` holds each record's bin in each column, or −1, once for all trials or once for each.
+        ``bins`` holds each record's bin in each column, or −1 for none, once for all trials or once for each.
         """
-        network, columns, counts = self.network, bins[0].shape[1], []
-        for own in bins:
-            places = (self.cells.owners[:, None] * columns + np.arange(columns)) * size + own
-            counts.append(np.bincount(places[own >= 0], minlength=len(network.local) * columns * size))
-        sums = torch.tensor(np.stack(counts), device=network.device).view(len(bins), len(network.local), -1)
-        sums = sums.transpose(0, 1).expand(-1, network.trials, -1).flatten(0, 1)
-        noisy = self.reserve.release(name, sums, math.sqrt(columns))
-        total = network.sum(name, noisy, bool(self.config.algorithm.settings.get("coordinator")))[: network.trials]
-        deviation = self.reserve.deviation(name, math.sqrt(columns)) * self.noise.average_deviation * network.agents
-        return total.view(-1, columns, size).cpu().numpy(), deviation
+        network = self.network
+        agents = len(network.local)
+        columns = bins[0].shape[1]
+        first_bins = (self.cells.owners[:, None] * columns + np.arange(columns)) * size
+        counts = [
+            np.bincount((first_bins + trial_bins)[trial_bins != _NO_BIN], minlength=agents * columns * size)
+            for trial_bins in bins
+        ]
+        by_trial = torch.tensor(np.stack(counts), device=network.device).view(len(bins), agents, -1)
+        by_agent_and_trial = by_trial.transpose(0, 1).expand(-1, network.trials, -1).flatten(0, 1)
+
+        record_norm = math.sqrt(columns)
+        noisy = self.reserve.release(name, by_agent_and_trial, record_norm)
+        has_coordinator = bool(self.config.algorithm.settings.get("coordinator"))
+        total = network.sum(name, noisy, has_coordinator)[: network.trials]
+        standard_deviation = self.reserve.deviation(name, record_norm) * self.noise.average_deviation * network.agents
+        return total.view(-1, columns, size).cpu().numpy(), standard_deviation
 
     def windows(self) -> list[list[Window | None]]:
-        """By trial and by numeric column."""
+        """Release the numeric passes, and return the window that holds most values, by trial and by numeric column.
+
+        A window is None where the noise hid the column's values.
+        """
         numbers = self.cells.numbers
         if not numbers.shape[1]:
             return [[]]
-        counts, deviation = self._histograms(_PASSES[0], [coarse_bins(numbers)], COARSE_BINS)
-        found = [[Window.first(own, self.cells.records, deviation) for own in trial] for trial in counts]
-        for name in _PASSES[1:]:
-            counts, deviation = self._histograms(name, [_fine_bins(trial, numbers) for trial in found], FINE_BINS)
-            pairs = (zip(*trial, strict=True) for trial in zip(found, counts, strict=True))
-            found = [[window and window.zoomed(own, deviation) for window, own in trial] for trial in pairs]
-        return found
+        first_pass, *zooms = _NUMERIC_PASSES
+        counts, standard_deviation = self._release_histograms(first_pass, [coarse_bins(numbers)], COARSE_BINS)
+        windows = [
+            [Window.first(column, self.cells.records, standard_deviation) for column in trial] for trial in counts
+        ]
+        for name in zooms:
+            bins = [_fine_bins(trial, numbers) for trial in windows]
+            counts, standard_deviation = self._release_histograms(name, bins, FINE_BINS)
+            windows = [_zoomed(*trial, standard_deviation) for trial in zip(windows, counts, strict=True)]
+        return windows
 
     def buckets(self) -> list[list[str]]:
-        """Trial 0's, by categorical column."""
+        """Release the histograms of the categories, and return trial 0's filled buckets, by categorical column."""
         if not self.cells.buckets.shape[1]:
             return []
-        counts, deviation = self._histograms("categories", [self.cells.buckets], BUCKETS)
-        return [list(map(str, np.flatnonzero(own > 3 * deviation))) for own in counts[0]]
+        counts, standard_deviation = self._release_histograms("categories", [self.cells.buckets], BUCKETS)
+        threshold = _THRESHOLD_IN_STANDARD_DEVIATIONS * standard_deviation
+        return [list(map(str, np.flatnonzero(column > threshold))) for column in counts[0]]
 
     def run(self) -> Learned:
+        """Release all histograms, and return trial 0's schema with its cost in privacy and in traffic."""
         meter = self.network.register_hook(TrafficMeter())
-        windows, buckets, target = iter(self.windows()[0]), iter(self.buckets()), self.outline.target
-        found = [
-            _number(column.name, next(windows))
-            if column.type == "number"
-            else replace(column, categories=next(buckets))
-            for column in self.outline.columns
-        ]
-        columns = [column for column in found if column and column.features]
-        units = Column(target.name) if target.classes else _number(target.name, next(windows))
-        if units is None or not columns:
+        windows = iter(self.windows()[0])
+        buckets = iter(self.buckets())
+        columns = []
+        hidden = []
+        for outlined in self.outline.columns:
+            if outlined.type == "number":
+                column = _scaled_column(outlined.name, next(windows))
+            else:
+                column = replace(outlined, categories=next(buckets))
+            if column is not None and column.features:
+                columns.append(column)
+            else:
+                hidden.append(outlined.name)
+
+        target = self.outline.target
+        target_scaling = Column(target.name) if target.classes else _scaled_column(target.name, next(windows))
+        if target_scaling is None or not columns:
             raise InputError(
                 "The noise hid the target or every column, and that part of the budget is spent. Write a public schema "
                 "with dptorch schema."
             )
-        schema = replace(self.outline, columns=columns, target=replace(target, center=units.center, scale=units.scale))
+        target = replace(target, center=target_scaling.center, scale=target_scaling.scale)
+        schema = replace(self.outline, columns=columns, target=target)
         notes = [f"the schema was learned with {sum(self.shares.values()):.0%} of the budget"]
-        if lost := [c.name for c in self.outline.columns if c.name not in {kept.name for kept in columns}]:
-            notes.append(f"left out, as the noise hid their values: {listed(lost)}")
+        if hidden:
+            notes.append(f"left out, as the noise hid their values: {listed(hidden)}")
         return Learned(schema, tuple(self.reserve.events.values()), notes, (meter.messages, meter.bytes))
 
 
 def _fine_bins(windows: list[Window | None], numbers: np.ndarray) -> np.ndarray:
-    pairs = zip(windows, numbers.T, strict=True)
-    return np.column_stack(
-        [window.fine_bins(values) if window else np.full(len(values), -1) for window, values in pairs]
-    )
+    """Return each record's bin within each column's window, as (records, columns)."""
+    bins = [
+        window.fine_bins(values) if window else np.full(len(values), _NO_BIN)
+        for window, values in zip(windows, numbers.T, strict=True)
+    ]
+    return np.column_stack(bins)
 
 
-def _number(name: str, window: Window | None) -> Column | None:
+def _zoomed(windows: list[Window | None], counts: np.ndarray, standard_deviation: float) -> list[Window | None]:
+    """Return one trial's windows, narrowed by the noisy counts of their fine bins."""
+    return [
+        window.zoomed(column, standard_deviation) if window else None
+        for window, column in zip(windows, counts, strict=True)
+    ]
+
+
+def _scaled_column(name: str, window: Window | None) -> Column | None:
+    """Return the encoding of a numeric column whose values lie mostly in the window. Its centre is also imputed."""
     if window is None:
         return None
     center, scale = window.center_and_scale()

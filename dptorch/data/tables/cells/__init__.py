@@ -1,1 +1,1 @@
-"""What one cell means: a number, a date, a label or a category."""
+"""What one cell means: a number, a date, a time, a label or a category."""

@@ -8,11 +8,12 @@ import pyarrow as pa
 
 from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
-from dptorch.data.tables.encoding import aligned, locate
+from dptorch.data.tables.alignment import aligned, find_columns
+from dptorch.data.tables.column_names import column_names
 from dptorch.data.tables.formats.frame_cells import Cells, Converted, NestedCell, Use, convert_column
+from dptorch.data.tables.formats.typed import PANDAS_INDEX, check_size
 from dptorch.data.tables.frames import Frame
-from dptorch.data.tables.headers import column_names
-from dptorch.data.tables.table import ReadOptions, Table
+from dptorch.data.tables.table import ReadOptions, Table, are_placeholders
 from dptorch.errors import InputError
 
 _ARROW_REFUSALS = (pa.ArrowException, TypeError, ValueError, OverflowError)
@@ -24,9 +25,7 @@ def read_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
     if hasattr(type(content), "collect"):  # a lazy frame; one row more than the limit is enough to refuse it
         content = content.head(limits.rows + 1).collect()
     row_count, width = content.shape
-    limits.check("rows", row_count, frame.name)
-    limits.check("columns", width, frame.name)
-    limits.check("cells", row_count * width, frame.name)
+    check_size(row_count, width, frame.name, limits)
 
     header, columns = _header_and_columns(content)
     if not columns:
@@ -54,9 +53,10 @@ def read_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
 def _header_and_columns(content: Any) -> tuple[list[list[str]], list[Cells]]:
     """Return the rows of the header, of which a MultiIndex has several and an unnamed frame none, and the columns."""
     if isinstance(content, pa.Table | pa.RecordBatch):
-        kept = [k for k, name in enumerate(content.schema.names) if not name.startswith("__index_level_")]
-        return [[content.schema.names[k] for k in kept]], [_in_one_piece(content.column(k)) for k in kept]
-    if hasattr(type(content), "get_columns"):
+        kept = [position for position, name in enumerate(content.schema.names) if not name.startswith(PANDAS_INDEX)]
+        content = content.select(kept)
+        return [content.schema.names], list(map(_in_one_piece, content.columns))
+    if hasattr(type(content), "get_columns"):  # Polars
         return [content.columns], [_polars_cells(series) for series in content.get_columns()]
     labels = content.columns
     columns = [_pandas_cells(series) for _, series in content.items()]
@@ -102,8 +102,7 @@ def _named_table(source: str, header: list[list[str]], width: int, row_count: in
     if len(set(names)) < width:
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Several columns of {source} would be called {repeated!r}. Give each a name of its own.")
-    has_header = not all(name.startswith("column_") for name in names)
-    return Table(source, names, [], np.arange(1, row_count + 1), has_header, notes=notes)
+    return Table(source, names, [], np.arange(1, row_count + 1), has_header=not are_placeholders(names), notes=notes)
 
 
 def _uses(table: Table, schema: Schema) -> dict[int, Use]:
@@ -111,16 +110,11 @@ def _uses(table: Table, schema: Schema) -> dict[int, Use]:
     by_name = {column.name: Use.NUMBER if column.type == "number" else Use.TEXT for column in schema.columns}
     by_name[schema.target.name] = Use.NUMBER  # a label that is a number matches its class in any spelling
     renamed = aligned(table, schema.layout, schema.target.name)
-    positions = {name: position for position, name in enumerate(renamed.names)}
-    uses = {}
-    for name, use in by_name.items():
-        with suppress(InputError):
-            position = positions[name] if name in positions else locate(renamed, [name])[0]
-            uses[position] = use
-    return uses
+    return {position: by_name[name] for name, position in find_columns(renamed, by_name).items()}
 
 
 def _dropped_positions(table: Table, options: ReadOptions) -> set[int]:
+    """Return the positions of the columns that the user leaves out."""
     positions = set()
     for name in options.dropped:
         with suppress(InputError):  # a test table or a site's table may lack the column

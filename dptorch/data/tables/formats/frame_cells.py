@@ -14,15 +14,16 @@ from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum, auto
 from numbers import Integral, Real
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dptorch.data.tables.arrow_columns import text_column
 from dptorch.data.tables.cells.labels import canonical
-from dptorch.data.tables.layout import text_column
 
-Cells = pa.Array | list[object]
+Cells: TypeAlias = pa.Array | list[object]
 """A column as its library hands it over: an Arrow array, or Python objects of any mix of types."""
 
 _Value = int | float | str | None
@@ -31,7 +32,7 @@ _FIRST_ROUNDED_INTEGER = 2**53  # from here on, float64 itself merges them
 
 
 class Use(Enum):
-    """What the schema takes a column for."""
+    """A use is what the schema takes a column for."""
 
     NUMBER = auto()
     TEXT = auto()  # a category or a date
@@ -44,7 +45,7 @@ class NestedCell(Exception):
 
 @dataclass(frozen=True)
 class Converted:
-    """A column of a table. It ``is_rounded`` if it holds floats so large that they may be rounded integers."""
+    """This is a table's column. It ``is_rounded`` if it has floats so large that they may be rounded integers."""
 
     column: pa.Array
     is_rounded: bool = False
@@ -94,7 +95,7 @@ def _within_python_precision(cells: pa.Array) -> pa.Array:
 
 def _convert_objects(cells: list[object], use: Use, markers: Sequence[str], decimal: str | None) -> Converted:
     """Convert each cell on its own, and store the results as numbers if none of them needs text."""
-    missing = {"", *map(str.lower, markers), *_numeric_markers(markers)}
+    missing: set[str | float] = {"", *map(str.lower, markers), *_numeric_markers(markers)}
     values = [_unless_missing(_plain_value(cell), missing) for cell in cells]
     texts = [value for value in values if isinstance(value, str)]
     if not texts and use is not Use.TEXT:

@@ -1,13 +1,13 @@
-"""What kind of file some bytes are. The content decides, and not the file's name."""
+"""Which format a file has. Its content decides, and not its name."""
 
 import re
 
 from dptorch._utils.limits import Limits
-from dptorch.data.archives import zip_kind
+from dptorch.data.archives import ZIP_SIGNATURE, zip_kind
 from dptorch.errors import InputError
 
 WORKBOOKS = ("xlsx", "xls", "xlsb", "ods")
-_READ = {
+_SIGNATURES = {
     "Parquet": rb"PAR1[\x00-\x1f]",
     "Feather": rb"ARROW1",
     "npy": rb"\x93NUMPY",
@@ -17,7 +17,7 @@ _READ = {
     "SAS": rb"\x00{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
 }
-_OTHERS = {
+_SIGNATURES_OF_UNREAD_FORMATS = {
     "a JSON file": rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*[-\d"][^\n]*\]\s*,)',
     "an HTML or XML file": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
     "a file of R's own, RDS or RData": rb"RD[XAB][23]\n|X\n\x00\x00\x00[\x02\x03]",
@@ -30,19 +30,25 @@ _OTHERS = {
     "a 7z, RAR or Zstandard archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
     "a tar archive": rb"(?s).{257}ustar[\x00 ]",
 }
-_ZIPPED = {"docx": "a Word document", "torch": "a file of torch's", "zip": "an archive within an archive"}
+_UNREAD_ZIP_FORMATS = {"docx": "a Word document", "torch": "a file of torch's", "zip": "an archive within an archive"}
+_OPENING_BYTES = 4000  # this bounds the search for a signature
 
 
 def kind_of(content: bytes, source: str, limits: Limits) -> str:
-    """``text`` for anything that is not known to be something else."""
-    if content.startswith(b"PK\x03\x04"):
+    """Return the name of the file's format, or ``text`` if it has no signature. A format with no reader is an error."""
+    if content.startswith(ZIP_SIGNATURE):
         kind = zip_kind(content, source, limits)
-        other = _ZIPPED.get(kind)
+        unread = _UNREAD_ZIP_FORMATS.get(kind)
     else:
-        kind = next((name for name, mark in _READ.items() if re.match(mark, content)), "text")
-        other = next((name for name, mark in _OTHERS.items() if re.match(mark, content[:4000])), None)
-    if other:
+        kind = _first_match(_SIGNATURES, content) or "text"
+        unread = _first_match(_SIGNATURES_OF_UNREAD_FORMATS, content)
+    if unread:
         raise InputError(
-            f"{source} is {other}, which is not read as a table. Save it as CSV, or load it with data._target_."
+            f"{source} is {unread}, which is not read as a table. Save it as CSV, or load it with data._target_."
         )
     return kind
+
+
+def _first_match(signatures: dict[str, bytes], content: bytes) -> str | None:
+    opening = content[:_OPENING_BYTES]
+    return next((name for name, signature in signatures.items() if re.match(signature, opening)), None)

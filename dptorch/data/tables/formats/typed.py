@@ -1,4 +1,4 @@
-"""Files that state their columns' types: Parquet, Feather, NumPy, Stata, SPSS and SAS."""
+"""The readers of files that state their columns' types: Parquet, Feather, NumPy, Stata, SPSS and SAS."""
 
 import io
 import zipfile
@@ -14,38 +14,44 @@ import pyarrow.compute as pc
 from dptorch._utils.importing import optional
 from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
+from dptorch.data.tables.arrow_columns import text_column
 from dptorch.data.tables.cells.labels import canonical
-from dptorch.data.tables.layout import text_column
-from dptorch.data.tables.table import Table, fold
+from dptorch.data.tables.table import Table, are_placeholders, fold
 from dptorch.errors import InputError, listed
 
-_Columns = dict[str, Any]
-_PACKAGES = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}
-_TARGETS = ("y", "target", "targets", "label", "labels")
+PANDAS_INDEX = "__index_level_"
+"""How the names begin under which Arrow stores the unnamed index of a pandas frame."""
+
+_Columns = dict[str, Any]  # by name, anything that Arrow can make an array of
+_PYREADSTAT_FORMATS = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}
+_NAMES_OF_TARGETS = ("y", "target", "targets", "label", "labels")
 
 
 def read_typed(kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None) -> Table:
-    readers: dict[str, Callable[..., _Columns]] = {"Parquet": _parquet, "Feather": _feather, "npy": _npy, "npz": _npz}
+    """Return the table in a file of this ``kind``. A ``schema`` decides whether value labels replace their codes."""
+    readers: dict[str, Callable[[bytes, str, Limits], _Columns]] = {
+        "Parquet": _read_parquet,
+        "Feather": _read_feather,
+        "npy": _read_npy,
+        "npz": _read_npz,
+    }
     try:
-        found = (
-            readers[kind](content, source, limits)
-            if kind in readers
-            else _of_a_package(kind, content, source, limits, schema)
-        )
-        found = {name: cells for name, cells in found.items() if not name.startswith("__index_level_")}
-        columns = list(map(_column, found.values()))
-        (rows,) = set(map(len, columns))
+        if kind in readers:
+            found = readers[kind](content, source, limits)
+        else:
+            found = _read_with_pyreadstat(kind, content, source, limits, schema)
+        found = {name: cells for name, cells in found.items() if not name.startswith(PANDAS_INDEX)}
+        columns = list(map(_as_numbers_or_text, found.values()))
+        (row_count,) = set(map(len, columns))
     except InputError:
         raise
     except Exception as error:  # each library has errors of its own
         raise InputError(f"{source} is not a readable {kind} table ({str(error)[:200]}). Save it again.") from error
     names = [name.strip() for name in found]
-    return Table(
-        source, names, columns, np.arange(1, rows + 1), has_header=not all(n.startswith("column_") for n in names)
-    )
+    return Table(source, names, columns, np.arange(1, row_count + 1), has_header=not are_placeholders(names))
 
 
-def _column(cells: Any) -> pa.Array:
+def _as_numbers_or_text(cells: Any) -> pa.Array:
     column = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else pa.array(cells, from_pandas=True)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         numbers = pc.cast(column, pa.float64(), safe=False)
@@ -53,47 +59,51 @@ def _column(cells: Any) -> pa.Array:
     return text_column(pc.cast(column, pa.string()).fill_null(""))
 
 
-def _check_size(rows: int, columns: int, source: str, limits: Limits) -> None:
-    limits.check("rows", rows, source)
-    limits.check("columns", columns, source)
-    limits.check("cells", rows * columns, source)
+def check_size(row_count: int, width: int, source: str, limits: Limits) -> None:
+    """Raise an error if a table of this size is beyond the limits."""
+    limits.check("rows", row_count, source)
+    limits.check("columns", width, source)
+    limits.check("cells", row_count * width, source)
 
 
-def _parquet(content: bytes, source: str, limits: Limits) -> _Columns:
+def _read_parquet(content: bytes, source: str, limits: Limits) -> _Columns:
     from pyarrow.parquet import ParquetFile
 
     file = ParquetFile(pa.BufferReader(content))
-    about = file.metadata
-    _check_size(about.num_rows, about.num_columns, source, limits)
-    limits.check("bytes", sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)), source)
+    metadata = file.metadata
+    check_size(metadata.num_rows, metadata.num_columns, source, limits)
+    unpacked_size = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
+    limits.check("bytes", unpacked_size, source)
     table = file.read()
     return {name: table[name] for name in table.column_names}
 
 
-def _feather(content: bytes, source: str, limits: Limits) -> _Columns:
-    file, batches = pa.ipc.open_file(pa.BufferReader(content)), []
+def _read_feather(content: bytes, source: str, limits: Limits) -> _Columns:
+    file = pa.ipc.open_file(pa.BufferReader(content))
+    batches = []
     for number in range(file.num_record_batches):
         batches.append(file.get_batch(number))
-        _check_size(sum(map(len, batches)), len(file.schema), source, limits)
+        check_size(sum(map(len, batches)), len(file.schema), source, limits)
     table = pa.Table.from_batches(batches, file.schema)
     return {name: table[name] for name in table.column_names}
 
 
-def _array(file: IO[bytes], source: str, limits: Limits) -> np.ndarray:
-    """Its header is checked before anything is allocated, and no pickle is loaded."""
-    formats = np.lib.format
-    read_header = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
+def _read_array(file: IO[bytes], source: str, limits: Limits) -> np.ndarray:
+    """Return the array in an npy file. Its header is checked before anything is allocated, and no pickle is loaded."""
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if len(shape) not in (1, 2):
         raise InputError(f"{source} holds an array of shape {shape}, which is no table. Load it with data._target_.")
-    _check_size(shape[0], int(np.prod(shape[1:])), source, limits)
+    check_size(shape[0], int(np.prod(shape[1:])), source, limits)
     limits.check("bytes", int(np.prod(shape)) * dtype.itemsize, source)
     file.seek(0)
-    return formats.read_array(file, allow_pickle=False)
+    return npy.read_array(file, allow_pickle=False)
 
 
-def _columns_of(array: np.ndarray, name: str, prefix: str) -> _Columns:
-    array = array.astype(array.dtype.newbyteorder("="))
+def _columns_of_array(array: np.ndarray, name: str, prefix: str) -> _Columns:
+    """Return an array's fields, or its one column as ``name``, or its columns as ``prefix`` and their position."""
+    array = array.astype(array.dtype.newbyteorder("="))  # Arrow takes only the machine's byte order
     if array.dtype.names:
         return {field: array[field] for field in array.dtype.names}
     if array.ndim == 1 or array.shape[1] == 1:
@@ -101,40 +111,50 @@ def _columns_of(array: np.ndarray, name: str, prefix: str) -> _Columns:
     return {f"{prefix}{position}": column for position, column in enumerate(array.T)}
 
 
-def _npy(content: bytes, source: str, limits: Limits) -> _Columns:
-    return _columns_of(_array(io.BytesIO(content), source, limits), "column_0", "column_")
+def _read_npy(content: bytes, source: str, limits: Limits) -> _Columns:
+    return _columns_of_array(_read_array(io.BytesIO(content), source, limits), "column_0", "column_")
 
 
-def _npz(content: bytes, source: str, limits: Limits) -> _Columns:
-    """Its arrays side by side, with the one that is called like a target last."""
+def _read_npz(content: bytes, source: str, limits: Limits) -> _Columns:
+    """Return the archive's arrays side by side, with the one that is called like a target last."""
     archive = zipfile.ZipFile(io.BytesIO(content))
-    arrays = {name.removesuffix(".npy"): _array(archive.open(name), source, limits) for name in archive.namelist()}
+    arrays = {name.removesuffix(".npy"): _read_array(archive.open(name), source, limits) for name in archive.namelist()}
     if len(set(map(len, arrays.values()))) > 1 or any("test" in name.lower() for name in arrays):
         shapes = listed([f"{name} {array.shape}" for name, array in arrays.items()])
         raise InputError(f"{source} holds arrays that are not one table: {shapes}. Load it with data._target_.")
-    names = sorted(arrays, key=lambda name: name.lower() in _TARGETS)
-    return {key: cells for name in names for key, cells in _columns_of(arrays[name], name, f"{name}_").items()}
-
-
-def _of_a_package(kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None) -> _Columns:
-    """Value labels take the place of their codes, as the package shows them."""
-    read = getattr(optional("pyreadstat", "formats", f"A {kind} file"), f"read_{_PACKAGES[kind]}")
-    with TemporaryDirectory() as folder:
-        (path := Path(folder, "table")).write_bytes(content)
-        about = read(str(path), metadataonly=True)[1]
-        _check_size(about.number_rows or 0, about.number_columns, source, limits)
-        frame, about = read(str(path))
-    columns = {str(name): frame[name] for name in frame.columns}
-    for name, labels in about.variable_value_labels.items():
-        if _wants_labels(schema, name, labels) if schema else frame[name].dropna().isin(list(labels)).all():
-            shown = {code: labels.get(code, canonical(code)) for code in frame[name].dropna().unique()}
-            columns[name] = frame[name].map(shown)
+    columns: _Columns = {}
+    for name in sorted(arrays, key=lambda name: name.lower() in _NAMES_OF_TARGETS):
+        columns |= _columns_of_array(arrays[name], name, f"{name}_")
     return columns
 
 
-def _wants_labels(schema: Schema, name: str, labels: dict[Any, str]) -> bool:
-    """With a schema, no record has a say in this."""
-    listed = {fold(column.name): column.categories for column in schema.columns}
-    listed[fold(schema.target.name)] = schema.target.classes
-    is_hashed = any(column.type == "hashed" and fold(column.name) == fold(name) for column in schema.columns)
-    return is_hashed or bool(set(map(fold, listed.get(fold(name), []))) & set(map(fold, labels.values())))
+def _read_with_pyreadstat(kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None) -> _Columns:
+    """Return the columns of a Stata, SPSS or SAS file. Value labels replace their codes, as those programs show them.
+
+    Without a schema they do so in a column in which every code has a label. With one, no record has a say in it.
+    """
+    pyreadstat = optional("pyreadstat", "formats", f"A {kind} file")
+    read = getattr(pyreadstat, f"read_{_PYREADSTAT_FORMATS[kind]}")
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "table")
+        path.write_bytes(content)
+        _, metadata = read(str(path), metadataonly=True)
+        check_size(metadata.number_rows or 0, metadata.number_columns, source, limits)
+        frame, metadata = read(str(path))
+    columns = {str(name): frame[name] for name in frame.columns}
+    for name, labels in metadata.variable_value_labels.items():
+        codes = frame[name].dropna()
+        uses_labels = _schema_uses_labels(schema, name, labels) if schema else codes.isin(list(labels)).all()
+        if uses_labels:
+            columns[name] = frame[name].map({code: labels.get(code, canonical(code)) for code in codes.unique()})
+    return columns
+
+
+def _schema_uses_labels(schema: Schema, name: str, labels: dict[Any, str]) -> bool:
+    """Return whether the schema hashes the column, or lists one of its value labels as a category or a class."""
+    if any(column.type == "hashed" and fold(column.name) == fold(name) for column in schema.columns):
+        return True
+    categories_by_name = {fold(column.name): column.categories for column in schema.columns}
+    categories_by_name[fold(schema.target.name)] = schema.target.classes
+    categories = set(map(fold, categories_by_name.get(fold(name), [])))
+    return any(fold(label) in categories for label in labels.values())
