@@ -102,7 +102,7 @@ def _summaries(table: Table, values: np.ndarray) -> list[int]:
     kept = np.setdiff1d(kept, totals)
     sums_of_the_others = np.nansum(values[kept], 0) - values[kept]
     for place in _candidates(values[kept], sums_of_the_others):
-        if _is_a_total(table, kept[place], values, np.delete(kept, place)):
+        if _is_a_total(table, int(kept[place]), values, np.delete(kept, place)):
             totals.append(int(kept[place]))
     return sorted(totals + statistics)
 
