@@ -68,7 +68,7 @@ def without_totals(table: Table, options: ReadOptions) -> Table:
             "is a record."
         )
     table.notes.append(f"skipped row {lines}, which sums up other rows (data.totals=false keeps it)")
-    return table.take(np.setdiff1d(np.arange(len(table)), summaries))
+    return table.take(np.delete(np.arange(len(table)), summaries))
 
 
 def _numeric_columns(table: Table, decimal: str | None) -> np.ndarray:
@@ -97,9 +97,9 @@ def _words(table: Table, row: int) -> str:
 def _summaries(table: Table, values: np.ndarray) -> list[int]:
     """Return the rows of statistics, the subtotals among the others, and the totals of all that then remains."""
     statistics = _statistics(table, values)
-    kept = np.setdiff1d(np.arange(len(table)), statistics)
+    kept = np.delete(np.arange(len(table)), statistics)
     totals = kept[_subtotals(table, values, kept)].tolist()
-    kept = np.setdiff1d(kept, totals)
+    kept = kept[~np.isin(kept, totals)]
     sums_of_the_others = np.nansum(values[kept], 0) - values[kept]
     for place in _candidates(values[kept], sums_of_the_others):
         if _is_a_total(table, int(kept[place]), values, np.delete(kept, place)):
@@ -114,7 +114,7 @@ def _statistics(table: Table, values: np.ndarray) -> list[int]:
         for row in _rows_called(table, rf"\b({name})\b"):
             named[row] = statistic
     suspects = [*named, *_rows_called(table, _NAME_OF_A_SUMMARY)]
-    records = values[np.setdiff1d(np.arange(len(table)), suspects)]
+    records = values[np.delete(np.arange(len(table)), suspects)]
     if len(records) <= 2:
         return []
     return [row for row, statistic in named.items() if _is_near(values[row], statistic(records, 0), records)]
