@@ -31,8 +31,10 @@ from .optim.admm.admm import ADMM as ADMM
 from .optim.admm.dp_admm import DPADMM as DPADMM
 from .optim.admm.dp_dzoa import DPDZOA as DPDZOA
 from .optim.admm.dzoa import DZOA as DZOA
+from .optim.base.defaults import Defaults as Defaults
 from .optim.base.defaults import Situation as Situation
 from .optim.base.optimizer import AgentOptimizer as AgentOptimizer
+from .optim.base.state import State as State
 from .optim.base.traits import Traits as Traits
 from .optim.constrained.cloud import Cloud as Cloud
 from .optim.constrained.cloud_estimate import convergence_estimate as convergence_estimate

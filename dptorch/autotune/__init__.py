@@ -1,1 +1,1 @@
-"""The choice of the algorithm, its step size and the clipping norm."""
+"""This package chooses the algorithm, its learning rate and the clipping norm."""

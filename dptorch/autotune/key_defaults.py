@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dptorch.optim.base.fault_tolerance import ROBUST_KEYS
 from dptorch.optim.base.keys import keys_of
 from dptorch.optim.base.optimizer import AgentOptimizer
+from dptorch.optim.base.robust_aggregation import RobustAggregation
 
 
 def with_key_defaults(
@@ -31,7 +31,7 @@ def with_key_defaults(
     keys = keys_of(kind)
     values = {name: key.default for name, key in keys.items()} | dict(given)
     has_learning_rate = has_step or values.get("lr") is not None
-    is_robust = has_byzantine_agents or any(values.get(name) is not None for name in ROBUST_KEYS)
+    is_robust = has_byzantine_agents or RobustAggregation.is_requested(values)
     if is_robust or (has_budget and not has_learning_rate):
         for name, key in keys.items():
             if key.tuned and name not in given:

@@ -1,1 +1,1 @@
-"""The algorithms, one to a file."""
+"""This package holds the algorithms, one to a file, and their base class."""

@@ -1,4 +1,4 @@
-"""The algorithms that ship with dptorch: one for each file in conf/algorithm that names a class."""
+"""This registry lists the algorithms that ship with dptorch: one for each file in conf/algorithm that names a class."""
 
 from functools import cache
 from importlib.resources import files
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 @cache
 def shipped_algorithms() -> "dict[str, type[AgentOptimizer]]":
+    """Return the shipped algorithms' classes by name, in alphabetical order."""
     paths = sorted(files("dptorch.conf").joinpath("algorithm").iterdir(), key=lambda path: path.name)
     entries = [yaml.safe_load(path.read_text(encoding="utf-8")) for path in paths if path.name.endswith(".yaml")]
     return {entry["name"]: resolve_name(entry["_target_"]) for entry in entries if entry["_target_"]}

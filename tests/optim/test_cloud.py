@@ -118,8 +118,10 @@ def test_no_move_of_one_agent_exceeds_the_tight_ledger(make, noise):
 
 def test_the_tight_preset_is_accurate_at_the_joint_budget(run):
     summary = run("experiment=cloud_7 algorithm.variant=tight rounds=50000 trials=10 seed=1")
-    assert summary["privacy"]["epsilon"] <= math.log(3) and summary["privacy"]["guarantee"] == "certified"
-    assert summary["metrics_median"]["primal_error"] < 0.9 and summary["metrics_median"]["dual_error"] < 0.9
+    assert summary["privacy"]["epsilon"] <= math.log(3)
+    assert summary["privacy"]["guarantee"] == "certified"
+    assert summary["metrics_median"]["primal_error"] < 0.9
+    assert summary["metrics_median"]["dual_error"] < 0.9
 
 
 def test_bad_slater_points_and_schedules_are_named(refused):
@@ -166,4 +168,5 @@ def test_a_report_that_is_not_a_number_reaches_no_one_else():
     optimizer, x = small_cloud()
     x.data[0] = torch.nan
     train(optimizer, lambda: x.square().sum().backward(), 3)
-    assert optimizer.multipliers.isfinite().all() and x[1].isfinite().all()
+    assert optimizer.multipliers.isfinite().all()
+    assert x[1].isfinite().all()

@@ -142,7 +142,8 @@ def test_a_copy_goes_on_as_the_original_does(regression, kind, duplicate):
     before = train(optimizer, objective, 2).copy()
     twin, its_objective = duplicate((optimizer, objective))
     found = train(twin, its_objective, 2)
-    assert np.array_equal(optimizer.solution, before) and torch.equal(its_objective.weight, twin.flat())
+    assert np.array_equal(optimizer.solution, before)
+    assert torch.equal(its_objective.weight, twin.flat())
     assert np.array_equal(found, train(optimizer, objective, 2))
 
 

@@ -114,18 +114,21 @@ def test_the_ledger_follows_a_clip_that_was_changed():
 
 def test_a_budget_alone_picks_an_algorithm_and_says_what_it_chose(run, capsys):
     summary, printed = run("privacy.epsilon=1"), capsys.readouterr().out
-    assert summary["algorithm"] == "dp_newton" and summary["privacy"]["noise"]["kind"] == "independent"
+    assert summary["algorithm"] == "dp_newton"
+    assert summary["privacy"]["noise"]["kind"] == "independent"
     assert all(words in printed for words in ("algorithm=dp_newton", "cancelling would cut", "budget is small"))
     assert curve(summary["out"], "privacy/epsilon")[0][1] > dp.tight_epsilon({dp.Gaussian(3.7307 / 0.1**0.5): 1}, 1e-5)
     assert run("privacy.epsilon=1 problem=hinge data.records=2000")["algorithm"] == "dgd"
     assert "budget is small" not in capsys.readouterr().out
     whole = run("privacy.epsilon=1 privacy.unit=agent")["privacy"]
-    assert whole["adjacency"].startswith("all the records") and "100 agents" in capsys.readouterr().out
+    assert whole["adjacency"].startswith("all the records")
+    assert "100 agents" in capsys.readouterr().out
 
 
 def test_a_given_step_keeps_its_rule_and_its_clip(run):
     summary = run("algorithm=dgd privacy.epsilon=1 privacy.noise=cancelling algorithm.lr=0.1 rounds=2")
-    assert summary["chosen"] == {"decay": 0} and summary["privacy"]["noise"]["clip"] == 1
+    assert summary["chosen"] == {"decay": 0}
+    assert summary["privacy"]["noise"]["clip"] == 1
     assert summary["traffic"]["messages"] == 20
 
 
@@ -140,9 +143,10 @@ def lost(run, line):
 def test_accuracy_on_adult_from_a_budget_alone(run, shared):
     line = f"problem=logistic data.path={shared}/adult/adult.data data.test_path={shared}/adult/adult.test"
     of = lost(run, f"{line} agents=10 seed=1 privacy.epsilon=1 trials=4 reference=false log_every=200")
-    assert (
-        of("") < 5 and of("privacy.noise=cancelling") < 1.2 and of("algorithm=dgd") < 8 and of("algorithm=dp_admm") < 8
-    )
+    assert of("") < 5
+    assert of("privacy.noise=cancelling") < 1.2
+    assert of("algorithm=dgd") < 8
+    assert of("algorithm=dp_admm") < 8
     keys = "data.categorical=[1,3,5,6,7,8,9,13] data.positive=[>50K]"
     assert of(f"privacy.noise=cancelling data.schema=private {keys}") < 2
 
@@ -158,7 +162,8 @@ def test_edge_features_find_an_edges_direction_and_ignore_other_images():
     images = torch.zeros(2, 1, 28, 28)
     images[0, :, 4:24, 14:], images[1] = 1, torch.rand(28, 28)
     features = dp.EdgeFeatures()(images)
-    assert features[0].view(12, 7, 7)[:, 3, 3].argmax() == 0 and features.norm(dim=1).tolist() == pytest.approx([1, 1])
+    assert features[0].view(12, 7, 7)[:, 3, 3].argmax() == 0
+    assert features.norm(dim=1).tolist() == pytest.approx([1, 1])
     torch.testing.assert_close(dp.EdgeFeatures()(5 * images[:1]), features[:1])
 
 

@@ -45,7 +45,9 @@ def test_projections_are_feasible_and_within_the_l1_sensitivity(seed, spread):
     energy = generator.random((1, 200)) * limits.sum(2)
     point = torch.tensor(generator.normal(size=(200, 1, 20)) * spread)
     first, second = (dp.ChargingSet(*spec).project(point)[:, 0].numpy() for spec in zip(limits, energy, strict=True))
-    assert np.abs(first.sum(1) - energy[0]).max() < 1e-10 and (first >= 0).all() and (first <= limits[0]).all()
+    assert np.abs(first.sum(1) - energy[0]).max() < 1e-10
+    assert (first >= 0).all()
+    assert (first <= limits[0]).all()
     bound = 2 * np.abs(limits[0] - limits[1]).sum(1) + np.abs(energy[0] - energy[1])
     assert (np.abs(first - second).sum(1) <= bound + 1e-14 * spread + 1e-9).all()
 
@@ -61,7 +63,8 @@ def test_the_broadcast_noise_has_the_stated_distribution(variant, law, scale):
     train(optimizer, None, 4)
     first, *later = [batch.payload[0] / scale for batch in recorder.view if batch.name == "p"]
     noise = torch.cat(later)
-    assert not first.any() and 0.5 - 1e-12 < ledger.epsilon(0.0) <= 0.5
+    assert not first.any()
+    assert 0.5 - 1e-12 < ledger.epsilon(0.0) <= 0.5
     assert stats.kstest(noise.norm(dim=1) if variant == "paper" else noise.flatten(), law.cdf).pvalue > 0.01
     assert np.abs(np.corrcoef(noise.T) - np.eye(8)).max() < 0.06
     with pytest.raises(dp.BudgetExceeded):
@@ -90,13 +93,15 @@ def test_any_smooth_cost_on_any_set():
 def test_the_preset(run, variant, low, high):
     summary = run(f"experiment=ev_charging algorithm.variant={variant} trials=20 seed=1")
     assert low < summary["metrics_median"]["relative_suboptimality"] < high
-    assert summary["privacy"]["epsilon"] <= 0.1 and summary["privacy"]["delta"] == 0
+    assert summary["privacy"]["epsilon"] <= 0.1
+    assert summary["privacy"]["delta"] == 0
     schedules, fleet = (
         np.array(read_rows(summary["out"] / "schedules.csv")[1:], float)[:, 1:],
         paper_fleet(100, 1, 3.3, 1),
     )
     assert np.abs(schedules.sum(1) - fleet.energy).max() < 1e-9
-    assert schedules.min() >= 0 and (schedules <= fleet.limits + 1e-9).all()
+    assert schedules.min() >= 0
+    assert (schedules <= fleet.limits + 1e-9).all()
 
 
 @pytest.fixture
@@ -142,4 +147,5 @@ def test_real_visits_and_a_real_load(run, shared):
         "data.load_column=h0",
         "data.energy=delivered_energy (kWh)",
     )
-    assert summary["agents"] > 3500 and 0 <= summary["metrics"]["relative_suboptimality"] < 0.01
+    assert summary["agents"] > 3500
+    assert 0 <= summary["metrics"]["relative_suboptimality"] < 0.01

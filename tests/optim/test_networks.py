@@ -108,12 +108,14 @@ def test_survivors_reach_their_own_optimum(heart):
 
 def test_a_forced_run_shows_the_failure(heart):
     bench = Bench(heart, dp.DIGing, settings={"lr": 0.2}, faults=dp.Faults(loss=0.2), force=True)
-    assert bench.gap(1500) > 1e-3 and "does not survive" in bench.optimizer.warnings[0]
+    assert bench.gap(1500) > 1e-3
+    assert "does not survive" in bench.optimizer.warnings[0]
 
 
 def test_unequal_waking_biases_dgd(heart):
     bench = Bench(heart, dp.DGD, faults=dp.Faults(sleep=[0.1] * 5 + [0.7] * 5))
-    assert bench.gap(3000, of_the_mean=True) == pytest.approx(4e-2, rel=0.25) and "wake" in bench.optimizer.warnings[0]
+    assert bench.gap(3000, of_the_mean=True) == pytest.approx(4e-2, rel=0.25)
+    assert "wake" in bench.optimizer.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -127,7 +129,8 @@ def test_unequal_waking_biases_dgd(heart):
 )
 def test_compressed_diging(heart, compressor, size, rounds, slack):
     bench = Bench(heart, dp.DIGing, compression=compressor)
-    assert (found := bench.rounds()) == pytest.approx(rounds, abs=slack) and bench.meter.bytes == 40 * size * found
+    assert (found := bench.rounds()) == pytest.approx(rounds, abs=slack)
+    assert bench.meter.bytes == 40 * size * found
 
 
 @pytest.mark.parametrize("compressor, gap", [(dp.Sign(1), 2.38e-2), (dp.TopK(3, 0.5), 6.66e-2)])
@@ -139,7 +142,8 @@ def test_compressed_dgd(heart, compressor, gap):
 def test_a_hook_that_rounds_keeps_the_mean(heart, kind):
     bench = Bench(heart, kind)
     bench.network.register_hook(lambda sent: sent.payload.half())
-    assert bench.gap(1000) < 1e-4 and bench.meter.bytes == 26 * bench.meter.messages
+    assert bench.gap(1000) < 1e-4
+    assert bench.meter.bytes == 26 * bench.meter.messages
 
 
 @pytest.mark.parametrize("step, rounds", [(0.5, 656), (1.0, 330), (1.7, 198), (3.0, 128)])
@@ -204,7 +208,8 @@ def test_trimming_under_ipm_magnifies_rounding(heart):
     """Two exact implementations part after 100 rounds, and end between 1.7e-2 and 2.6e-2."""
     settings, bad = {"adapt_first": True, "robust": "trim"}, dp.Byzantine([18, 19], "ipm")
     bench = Bench(heart, dp.DGD, GRAPHS["complete"], settings, True, 15, byzantine=bad)
-    assert bench.gap(50) == pytest.approx(0.019176144) and 1.3e-2 < bench.gap(950) < 3.5e-2
+    assert bench.gap(50) == pytest.approx(0.019176144)
+    assert 1.3e-2 < bench.gap(950) < 3.5e-2
 
 
 def test_scaffolds_variate_stays_the_mean_under_loss(heart):

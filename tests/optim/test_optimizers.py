@@ -115,8 +115,10 @@ def test_an_ordinary_loop_with_groups_and_a_scheduler(kind, dtype):
         ((moving - places).square().sum() / 2 + (frozen - places).square().sum()).backward()
         optimizer.step()
         scheduler.step()
-    assert moving.dtype == dtype and optimizer.param_groups[0]["lr"] == 0.05
-    assert (moving.mean(0) - places.mean(0)).abs().max() < 0.1 and frozen.abs().max() < 0.05
+    assert moving.dtype == dtype
+    assert optimizer.param_groups[0]["lr"] == 0.05
+    assert (moving.mean(0) - places.mean(0)).abs().max() < 0.1
+    assert frozen.abs().max() < 0.05
 
 
 def test_torchs_step_hooks_and_profiler_see_each_step(regression):

@@ -1,4 +1,4 @@
-"""Consensus ADMM and its private and zeroth-order forms."""
+"""These methods are forms of the alternating direction method of multipliers (ADMM)."""
 
 from dptorch._compat.moved import names_of_the_old_module
 

@@ -1,4 +1,4 @@
-"""D-ZOA, as Gratton, Venkategowda, Arablouei and Werner published it."""
+"""This module holds D-ZOA, a zeroth-order ADMM, as it was published."""
 
 import math
 from typing import Unpack
@@ -10,13 +10,9 @@ from dptorch._utils.key import Key
 from dptorch.comm.network import Network
 from dptorch.errors import InputError, require_count, require_positive
 from dptorch.optim.admm.base import INNER_STEPS, GraphADMM
-from dptorch.optim.base.defaults import Situation, rounded
+from dptorch.optim.base.defaults import Defaults, Situation, rounded
 from dptorch.optim.base.optimizer import add_scaled, is_zero
-from dptorch.optim.base.options import (
-    Closure,
-    Params,
-    SolverOptions,
-)
+from dptorch.optim.base.options import Closure, Params, SolverOptions
 from dptorch.optim.base.traits import Traits
 from dptorch.privacy.accounting.accountants import Releases, moments_epsilon, tight_epsilon
 from dptorch.privacy.accounting.calibration import paper_total, round_multiplier
@@ -25,11 +21,11 @@ from dptorch.problems.objective import Objective
 
 DIRECTIONS = Key(int, "Finite-difference directions in a step", 30, least=1)
 SMOOTHING = Key(float, "Length of a finite difference", 1.0, above=0)
-_NORM_BOUND = 3.0
+_NORM_BOUND = 3.0  # a public bound on the optimum's norm, for features and a target of unit scale
 
 
 class DZOA(GraphADMM):
-    """Consensus ADMM (see ``GraphADMM``) that minimises F_k from its values alone.
+    """This consensus ADMM minimises the subproblem F_k of ``ADMM`` from its values alone.
 
     From β = 0, for t = 1 … T (``inner_steps``), with J (``directions``) pairs ν₁, ν₂ ~ N(0, I_P):
 
@@ -42,6 +38,9 @@ class DZOA(GraphADMM):
     It adds no noise. The paper takes the randomness of ν for a Gaussian mechanism, and
     ``calibrate`` follows it, but that ε is not a proven bound: the audit refutes it. ``DPDZOA`` is the
     form that holds.
+
+    Reference: Gratton, Venkategowda, Arablouei and Werner, "Privacy-Preserving Distributed Zeroth-Order
+    Optimization".
 
     Args:
         inner_steps: The number T.
@@ -88,26 +87,39 @@ class DZOA(GraphADMM):
         super().__init__(params, network, rho, **options)
         if self.flat().dtype != torch.float64:
             raise InputError("dzoa needs float64 parameters: float32 loses its finite differences.")
-        self.inner_steps, self.directions = inner_steps, directions
-        self.smoothing, self.lipschitz = smoothing, lipschitz
+        self.inner_steps = inner_steps
+        self.directions = directions
+        self.smoothing = smoothing
+        self.lipschitz = lipschitz
         self.reach = torch.full_like(self.degrees, reach)
         self.streams["directions"] = network.stream("directions", self.seed)
         self._claimed: tuple[float, float] | None = None  # the noise multiplier and δ that the paper assumes
 
-    def fit_to(self, situation: Situation) -> None:
-        budget, multiplier = situation.budget, 0.0
+    @classmethod
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        defaults = super().choose_defaults(situation)
+        defaults.after_construction = cls._calibrate_to
+        return defaults
+
+    def _calibrate_to(self, situation: Situation) -> None:
+        """Set α₀R from the budget as the paper does, and choose L unless it was given."""
+        budget = situation.budget
+        multiplier = 0.0
+        gradient_bound = 1.0
         if budget is not None:
             if budget.noise != "independent" or (budget.adjacency, budget.unit) != ("replace", "record"):
                 raise InputError("dzoa, as published, has no shared noise or other adjacency. Use dp_dzoa.")
             multiplier = budget.multiplier(situation.rounds)
-            self._claimed = multiplier, budget.delta
+            gradient_bound = budget.clip or 1.0
+            self._claimed = (multiplier, budget.delta)
         norm_bound = situation.settings.get("norm_bound") or _NORM_BOUND
-        self.calibrate(multiplier, situation.records, (budget and budget.clip) or 1.0, norm_bound)
+        self.calibrate(multiplier, situation.records, gradient_bound, norm_bound)
         if situation.settings.get("lipschitz") is None:
-            self.lipschitz = self.chosen["lipschitz"] = self._least_lipschitz(situation.curvature or 1.0)
+            self.lipschitz = self._least_lipschitz(situation.curvature or 1.0)
+            self.chosen["lipschitz"] = self.lipschitz
 
     def _least_lipschitz(self, curvature: float) -> float:
-        """The paper gives no value for L. This one makes the first inner step the longest that is stable."""
+        """Return the L at which the first inner step is the longest that is stable. The paper gives no value."""
         size = self.flat().shape[1]
         stiffness = (curvature + 2 * self.rho * self.degrees) * (1 + size / self.directions)
         longest = max(self.network.all_gather(float((self.reach * stiffness).max())))
@@ -132,36 +144,45 @@ class DZOA(GraphADMM):
 
         B is ``norm_bound``, a public bound on ‖β*‖.
         """
-        size, steps = self.flat().shape[1], range(1, self.inner_steps + 1)
+        size = self.flat().shape[1]
         sigma = gradient_bound * multiplier / (self.rho * self.degrees.clamp(min=1) * records)
-        sums = sum((1 + math.log(size)) / t + t**-1.5 for t in steps) / 2
+        sums = sum((1 + math.log(size)) / t + t**-1.5 for t in range(1, self.inner_steps + 1)) / 2
         variance = sigma**2 * self.directions * size + 4 * norm_bound**2 / self.inner_steps
         self.reach = (variance * math.log(2 * size) / sums).sqrt()
 
     def minimise(self, x: Tensor, closure: Closure, linear: Tensor, stiffness: Tensor) -> Tensor:
-        (rows, size), pairs = x.shape, self.directions
+        rows, size = x.shape
+        pairs = self.directions
         losses = closure.values if isinstance(closure, Objective) else closure
         if not callable(losses):
             raise InputError("dzoa needs loss values. Pass step an objective, or a function of the points.")
-        l1, half_l2 = self.setting("l1"), ((stiffness + self.setting("l2")) / 2)[:, None]
+        l1 = self.setting("l1")
+        half_l2 = ((stiffness + self.setting("l2")) / 2)[:, None]
+        linear = linear[:, None]
         gain = (self.reach / (self.lipschitz * math.sqrt(size * math.log(2 * size)) * pairs))[:, None]
-        beta, linear = x.new_zeros(rows, 1, size), linear[:, None]
-        points, ones = x.new_empty(rows, 2 * pairs, size), x.new_ones(size)
-        near, far = points[:, :pairs], points[:, pairs:]
+        beta = x.new_zeros(rows, 1, size)
+        ones = x.new_ones(size)
+        # Both points of every pair are written into one buffer, so that one call evaluates them all.
+        points = x.new_empty(rows, 2 * pairs, size)
+        near = points[:, :pairs]
+        far = points[:, pairs:]
         for t in range(1, self.inner_steps + 1):
-            u1, u2 = self.smoothing / t, self.smoothing / (size * t) ** 2
+            u1 = self.smoothing / t
+            u2 = self.smoothing / (size * t) ** 2
             nu1, nu2 = self.streams["directions"].normal(2, pairs, size, single=True).to(x).unbind(1)
             torch.add(beta, nu1, alpha=u1, out=near)
             torch.add(near, nu2, alpha=u2, out=far)
-            public = torch.addcmul(linear, points, half_l2).mul_(points)
-            public = public if is_zero(l1) else add_scaled(public, points.abs(), l1)
-            values = _checked(losses(points), points) + public @ ones
+            other_terms = torch.addcmul(linear, points, half_l2).mul_(points)
+            if not is_zero(l1):
+                other_terms = add_scaled(other_terms, points.abs(), l1)
+            values = _checked(losses(points), points) + other_terms @ ones
             differences = (values[:, pairs:] - values[:, :pairs])[:, None]
             beta = torch.addcmul(beta, torch.bmm(differences, nu2), gain, value=-1 / (u2 * math.sqrt(t)))
         return beta[:, 0]
 
 
 def _checked(values: object, points: Tensor) -> Tensor:
+    """Return ``values`` as a tensor, or raise an error unless there is one for each point."""
     values = torch.as_tensor(values)
     if values.shape != points.shape[:2]:
         raise InputError(

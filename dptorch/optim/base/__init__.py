@@ -1,4 +1,4 @@
-"""The base class of every algorithm, and the parts that algorithms share."""
+"""This package holds the base class of every algorithm, and the parts that algorithms share."""
 
 from dptorch._compat.moved import names_of_the_old_module
 

@@ -1,4 +1,4 @@
-"""Two fixed costs of ``torch.optim.Optimizer`` that a short run or a small round would feel."""
+"""This module avoids two fixed costs of ``torch.optim.Optimizer`` that a short run or a small round would feel."""
 
 import functools
 import inspect
@@ -13,22 +13,28 @@ _TORCH_GLOBALS = vars(sys.modules[Optimizer.__module__])
 
 
 def undecorated(method: Callable[..., Any]) -> Callable[..., Any]:
-    """torch wraps some methods in a guard that imports its compiler, which takes seconds."""
+    """Return a method of torch's without its guard, which imports the compiler and so takes seconds."""
     return inspect.unwrap(method)
 
 
 def hooked_on_demand(step: Callable[..., Any]) -> Callable[..., Any]:
-    """torch's wrapper of ``step`` is a fifth of a small round, so enter it only for a hook or the profiler."""
+    """Return ``step``, wrapped to enter torch's own wrapper only for a hook or the profiler.
+
+    That wrapper costs a fifth of a small round.
+    """
     hooked = Optimizer.profile_hook_step(step)
 
     @functools.wraps(step)
     def wrapper(optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        return (hooked if _is_watched(optimizer) else step)(optimizer, *args, **kwargs)
+        if _is_watched(optimizer):
+            return hooked(optimizer, *args, **kwargs)
+        return step(optimizer, *args, **kwargs)
 
     return wrapper
 
 
 def _is_watched(optimizer: Optimizer) -> bool:
+    """Return whether a step hook or the profiler is active. This reads private names of torch, with a fallback."""
     try:
         return bool(
             optimizer._optimizer_step_pre_hooks

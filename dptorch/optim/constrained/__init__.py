@@ -1,1 +1,1 @@
-"""Methods for constrained problems with a trusted coordinator."""
+"""These methods solve constrained problems through a trusted coordinator."""

@@ -1,4 +1,4 @@
-"""The convergence estimate of Hale and Egerstedt's journal paper, and its price of privacy."""
+"""This module computes the convergence estimate of Hale and Egerstedt's journal paper, and its price of privacy."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def convergence_estimate(
     regularisation: float = 0.1,
     regularisation_decay: float = 0.3,
 ) -> np.ndarray:
-    """Bounds E_k on the mean squared distance from (x, μ) to the regularised solution, for k = 1 … rounds.
+    """Return bounds E_k on the mean squared distance from (x, μ) to the regularised solution, for k = 1 … rounds.
 
         E_{k+1} = θ_k (1 + γα) E_k + θ_k ρ_k + γ² W,    E_1 = D²
         θ_k = 1 − γα (2 − γα − (γ/α) L² − 2γL),    ρ_k = M² ((α_{k−1} − α_k)/α_k)² (1 + γα) / γα
@@ -40,11 +40,14 @@ def convergence_estimate(
     require_count(rounds=rounds)
     require_positive(lipschitz=lipschitz, diameter=diameter, solution_bound=solution_bound, lr=lr)
     k = np.arange(1.0, rounds)
-    gamma, alpha = lr * k**-decay, regularisation * k**-regularisation_decay
+    gamma = lr * k**-decay
+    alpha = regularisation * k**-regularisation_decay
     product = gamma * alpha
     theta = 1 - product * (2 - product - gamma / alpha * lipschitz**2 - 2 * gamma * lipschitz)
-    drift = (solution_bound * np.diff(alpha, prepend=alpha[:1]) / alpha) ** 2 * (1 + product) / product
+    rho = (solution_bound * np.diff(alpha, prepend=alpha[:1]) / alpha) ** 2 * (1 + product) / product
+    contractions = theta * (1 + product)
+    additions = theta * rho + gamma**2 * noise_power
     bounds = [diameter**2]
-    for factor, added in zip(theta * (1 + product), theta * drift + gamma**2 * noise_power, strict=True):
-        bounds.append(min(factor * bounds[-1] + added, diameter**2))
+    for contraction, addition in zip(contractions, additions, strict=True):
+        bounds.append(min(contraction * bounds[-1] + addition, diameter**2))
     return np.array(bounds)

@@ -1,4 +1,4 @@
-"""Methods in which a coordinator averages what its clients send."""
+"""In these methods a coordinator averages what its clients send."""
 
 from dptorch._compat.moved import names_of_the_old_module
 

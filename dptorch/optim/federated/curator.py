@@ -1,27 +1,33 @@
-"""The baseline with a trusted party."""
+"""This module holds the baseline with a trusted party: central DP, or DP-SGD on the pooled data."""
 
 from torch import Tensor
 
 from dptorch.comm.network import Network
-from dptorch.optim.base.momentum import ACCELERATION_KEYS, direction
+from dptorch.optim.base.defaults import Defaults, Situation
+from dptorch.optim.base.momentum import Momentum
 from dptorch.optim.base.optimizer import AgentOptimizer, add_scaled
-from dptorch.optim.base.options import Closure, Options, Params, Setting
+from dptorch.optim.base.options import Closure, Params, Setting
 from dptorch.optim.base.traits import Traits
 
 
 class Curator(AgentOptimizer):
-    """Proximal gradient descent on the pooled data: x ← prox(x − λ_k mean(g_i)).
+    """A trusted curator runs proximal gradient descent on the pooled data.
+
+        x ← prox(x − λ_k mean(g_i))
 
     After ``make_private`` the mean carries the noise that one holder of all the data would add. Only what
     the curator sends is protected: it sees each agent's gradient almost bare.
 
+    Reference: Abadi and others, "Deep Learning with Differential Privacy", 2016.
+
     Args:
-        momentum: As in torch's SGD.
+        momentum: The momentum, as in torch's SGD.
         adam: Scale each coordinate's step as Adam does.
     """
 
     traits = Traits(links="trusted coordinator", messages="1 each way", l1="proximal", exact=True)
-    config_keys = ACCELERATION_KEYS
+    config_keys = Momentum.config_keys
+    state_spec = Momentum.state_spec
 
     def __init__(
         self,
@@ -40,13 +46,25 @@ class Curator(AgentOptimizer):
         adam: bool = False,
     ) -> None:
         self.accelerate(momentum, adam)
-        schedule: Options = {"decay": decay, "decay_after": decay_after, "average_after": average_after}
         super().__init__(
-            params, network, lr, **schedule | {"l1": l1, "l2": l2, "weight_decay": weight_decay, "seed": seed}
+            params,
+            network,
+            lr,
+            l1=l1,
+            l2=l2,
+            weight_decay=weight_decay,
+            decay=decay,
+            decay_after=decay_after,
+            average_after=average_after,
+            seed=seed,
         )
 
     def update(self, x: Tensor, closure: Closure) -> Tensor:
-        mean, step = self.network.average("g", self.gradient(x, closure)), self.step_size()
-        return self.prox(
-            add_scaled(x, direction(mean, self.memory, self.setting("momentum"), bool(self.adam)), -step), step
-        )
+        mean_gradient = self.network.average("g", self.gradient(x, closure))
+        direction = Momentum(self).direction(mean_gradient)
+        step = self.step_size()
+        return self.prox(add_scaled(x, direction, -step), step)
+
+    @classmethod
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        return Defaults(uses_momentum=True)

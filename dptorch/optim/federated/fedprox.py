@@ -1,4 +1,4 @@
-"""FedProx, by Li, Sahu, Zaheer, Sanjabi, Talwalkar and Smith."""
+"""This module holds FedProx, a form of federated averaging for non-IID data."""
 
 from typing import Unpack
 
@@ -6,40 +6,42 @@ from torch import Tensor
 
 from dptorch._utils.key import Key
 from dptorch.comm.network import Network
-from dptorch.optim.base.defaults import Situation, rounded
+from dptorch.optim.base.defaults import Defaults, Situation, rounded
 from dptorch.optim.base.options import Closure, Params
 from dptorch.optim.federated.base import Federated, FederatedOptions
 
-_PULL = Key(float, "FedProx's pull μ towards the coordinator's model", 0.1, least=0)
+_MU = Key(float, "FedProx's pull μ towards the coordinator's model", 0.1, least=0)
 
 
 class FedProx(Federated):
-    """Federated averaging whose clients are pulled towards the coordinator's x, which limits their drift.
+    """This federated averaging pulls its clients towards the coordinator's x, which limits their drift.
 
         y ← prox(y − λ_k (g + μ(y − x))),    x ← the mean of y
 
+    Reference: Li, Sahu, Zaheer, Sanjabi, Talwalkar and Smith, "Federated Optimization in Heterogeneous Networks", 2020.
+
     Args:
-        mu: The pull μ.
+        mu: The weight μ of the proximal term.
     """
 
-    config_keys = {"mu": _PULL}
+    config_keys = {"mu": _MU}
 
     def __init__(
         self, params: Params, network: Network, lr: float = 0.1, *, mu: float = 0.1, **options: Unpack[FederatedOptions]
     ) -> None:
-        _PULL.check("mu", mu)
+        _MU.check("mu", mu)
         super().__init__(params, network, lr, **options)
         self.mu = mu
 
-    @classmethod
-    def default_settings(cls, situation: Situation) -> dict[str, float]:
-        defaults = super().default_settings(situation)
-        return defaults | cls.settings_for(defaults["lr"], situation)
-
-    @classmethod
-    def settings_for(cls, step: float, situation: Situation) -> dict[str, float]:
-        return {"lr": rounded(1 / (1 / step + (situation.settings.get("mu") or 0)))}  # μ adds to the curvature
-
     def update(self, x: Tensor, closure: Closure) -> Tensor:
-        x, shares = x.clone(), self.shares(closure)
-        return self.average(x, self.descend(x, closure, shares, lambda y: self.mu * (y - x)), closure, shares)
+        x = x.clone()
+        shares = self.shares(closure)
+        y = self.descend(x, closure, shares, drift=lambda y: self.mu * (y - x))
+        return self.average(x, y, closure, shares)
+
+    @classmethod
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        defaults = super().choose_defaults(situation)
+        mu = situation.settings.get("mu") or 0
+        defaults.from_step = lambda step: {"lr": rounded(1 / (1 / step + mu))}  # μ adds to the curvature
+        return defaults

@@ -1,4 +1,4 @@
-"""Gradient methods that mix their iterates with those of their neighbours."""
+"""These gradient methods mix their iterates with those of their neighbours."""
 
 from dptorch._compat.moved import names_of_the_old_module
 

@@ -1,4 +1,4 @@
-"""What the gradient methods on a graph share."""
+"""This module holds what the gradient methods on a graph share."""
 
 import math
 from typing import ClassVar, Unpack
@@ -8,29 +8,30 @@ from torch import Tensor
 from dptorch._utils.key import Key
 from dptorch.comm.network import Network
 from dptorch.errors import InputError, require_count
-from dptorch.optim.base.defaults import FALLING_STEP, Situation, usable_gap
+from dptorch.optim.base.defaults import FALLING_STEP, Defaults, Situation
 from dptorch.optim.base.optimizer import AgentOptimizer
-from dptorch.optim.base.options import (
-    GradientOptions,
-    Params,
-    ScheduleOptions,
-)
+from dptorch.optim.base.options import GradientOptions, Params, ScheduleOptions
+from dptorch.optim.base.spectrum import usable_gap
 from dptorch.optim.base.traits import TraitView
 from dptorch.optim.gossip.chebyshev import chebyshev_mix
 
-_MIXING, _MOST_GOSSIP_STEPS = 2.5, 50
+STABILITY_MARGIN = 0.9  # a default step is this share of the longest that is stable
+TRACKING_SHARE = 0.4  # gradient tracking is stable below half the squared mixing room, and this leaves a margin
+
+_MIXING_TIMES = 2.5  # this many times 1/gap steps of gossip leave under a tenth of a disagreement
+_MOST_GOSSIP_STEPS = 50  # bounds the traffic on a graph that mixes slowly
 
 
 class GradientMethod(AgentOptimizer):
-    """One gradient a round, at the current iterate, so ``loss.backward(); optimizer.step()`` works too.
+    """This takes one gradient a round, at the current iterate, so ``loss.backward(); optimizer.step()`` works too.
 
     A method with no ``proximal`` form uses subgradients of the ℓ1 term. These reach the optimum only as
     the step vanishes, so ``decay`` then defaults to 0.6 and may not be 0.
     """
 
     proximal: ClassVar[bool] = TraitView(lambda traits: traits.l1 == "proximal")  # type: ignore[assignment]
-    default_decay: ClassVar[float] = 0.0
     needs_symmetry: ClassVar[bool] = TraitView(lambda traits: traits.links == "undirected")  # type: ignore[assignment]
+    default_decay: ClassVar[float] = 0.0
 
     def __init__(
         self,
@@ -54,7 +55,7 @@ class GradientMethod(AgentOptimizer):
 
 
 class GossipMethod(GradientMethod):
-    """Mixes with the symmetric weights W.
+    """This is a gradient method that mixes with the graph's symmetric, doubly stochastic weights W.
 
     Args:
         gossip_steps: How often it mixes wherever its rule has one W.
@@ -66,14 +67,6 @@ class GossipMethod(GradientMethod):
         "gossip_steps": Key(int, "Mixing steps for each W in the rule", 1, least=1, tuned=True),
         "chebyshev": Key(bool, "Accelerate those steps by Chebyshev's polynomial"),
     }
-
-    @classmethod
-    def default_settings(cls, situation: Situation) -> dict[str, float]:
-        """Cancelling noise gains only as far as gossip has summed it."""
-        defaults = super().default_settings(situation)
-        if situation.is_tuned and situation.topology and situation.budget and situation.budget.noise == "cancelling":
-            defaults["gossip_steps"] = min(math.ceil(_MIXING / usable_gap(situation.topology)), _MOST_GOSSIP_STEPS)
-        return defaults
 
     def __init__(
         self,
@@ -89,15 +82,27 @@ class GossipMethod(GradientMethod):
         super().__init__(params, network, lr, **options)
         if chebyshev and not network.is_perfect:
             raise InputError("Chebyshev gossip is tuned to one fixed W, so it needs a perfect network. Leave it out.")
-        self.gossip_steps, self.chebyshev = gossip_steps, chebyshev
+        self.gossip_steps = gossip_steps
+        self.chebyshev = chebyshev
+
+    @classmethod
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        """Gossip more under correlated noise, which cancels only as far as gossip has summed it."""
+        defaults = super().choose_defaults(situation)
+        has_correlated_noise = situation.budget is not None and situation.budget.noise == "cancelling"
+        if has_correlated_noise and situation.is_tuned and situation.topology is not None:
+            steps = math.ceil(_MIXING_TIMES / usable_gap(situation.topology))
+            defaults.settings["gossip_steps"] = min(steps, _MOST_GOSSIP_STEPS)
+        return defaults
 
     def mix(self, **values: Tensor) -> list[Tensor]:
+        """Return each value after ``gossip_steps`` exchanges. They travel together, each under its keyword's name."""
         if self.chebyshev:
 
-            def once(now: list[Tensor]) -> list[Tensor]:
-                return self.network.mix(**dict(zip(values, now, strict=True)))
+            def mix_once(current: list[Tensor]) -> list[Tensor]:
+                return self.network.mix(**dict(zip(values, current, strict=True)))
 
-            return chebyshev_mix(once, list(values.values()), self.network.topology, self.gossip_steps)
+            return chebyshev_mix(mix_once, list(values.values()), self.network.topology, self.gossip_steps)
         mixed = self.network.mix(**values)
         for _ in range(self.gossip_steps - 1):
             mixed = self.network.mix(**dict(zip(values, mixed, strict=True)))

@@ -1,4 +1,4 @@
-"""Decentralized gradient descent."""
+"""This module holds decentralized gradient descent, which with a budget is decentralized DP-SGD."""
 
 from typing import Unpack
 
@@ -6,43 +6,34 @@ from torch import Tensor
 
 from dptorch._utils.key import Key
 from dptorch.comm.network import Network
-from dptorch.comm.topology import Topology
 from dptorch.errors import InputError
-from dptorch.optim.base.defaults import FALLING_STEP, Settings, Situation, mixing_room
-from dptorch.optim.base.fault_tolerance import ROBUST_KEYS, robust_rule, unequal_waking
-from dptorch.optim.base.momentum import ACCELERATION_KEYS, direction
-from dptorch.optim.base.optimizer import add_scaled, is_zero
-from dptorch.optim.base.options import (
-    Closure,
-    GossipOptions,
-    Params,
-)
+from dptorch.optim.base.defaults import FALLING_STEP, Defaults, Situation
+from dptorch.optim.base.fault_tolerance import wakes_unequally
+from dptorch.optim.base.momentum import QuasiGlobalMomentum
+from dptorch.optim.base.optimizer import add_scaled
+from dptorch.optim.base.options import Closure, GossipOptions, Params
+from dptorch.optim.base.robust_aggregation import RobustGossip
 from dptorch.optim.base.traits import CHANGES, Traits
-from dptorch.optim.gossip.base import GossipMethod
+from dptorch.optim.gossip.base import STABILITY_MARGIN, GossipMethod
 
 
 class DGD(GossipMethod):
-    """Mix, and step along the local gradient.
+    """Each agent mixes its iterate with its neighbours', and steps along its local gradient.
 
         x ← prox(Wx − λ_k g),    or with ``adapt_first``    x ← prox(W(x − λ_k g))
 
-    A constant step (``decay=0``) ends in a neighbourhood of the optimum, whose size grows with the step.
+    A constant step (``decay=0``) ends in a neighbourhood of the optimum, whose size grows with the step. Where a
+    message is lost or late it mixes the last value heard; its own in that place would bias it.
 
-    ``momentum`` β is quasi-global (Lin and others, 2021): it follows the moves after mixing, which suits unlike data.
-
-        g ← g + βm,    and after the step    m ← βm + (1 − β)(x − x⁺)/λ_k
-
-    With ``adam``, each agent scales its own gradient. On unlike data that stalls short of the optimum.
-
-    Where a message is lost or late it mixes the last value heard; its own in that place would bias it. Agents that
-    wake more often weigh more.
+    Reference: Nedić and Ozdaglar, "Distributed Subgradient Methods for Multi-Agent Optimization", 2009.
 
     Args:
         adapt_first: Step, and then mix. This is stable at a longer step.
-        momentum: The β above.
-        adam: Scale each coordinate's step as Adam does.
+        momentum: The β of quasi-global momentum (Lin and others, 2021), which suits non-IID data: g ← g + βm, and
+            after the step m ← βm + (1 − β)(x − x⁺)/λ_k.
+        adam: Let each agent scale its own gradient as Adam does. On non-IID data that stalls short of the optimum.
         robust: ``clip``, ``trim``, ``median`` or ``nnm``, in place of W. It needs ``adapt_first``.
-        tolerates: The most bad neighbours that this rule must withstand.
+        tolerates: The most Byzantine neighbours that this robust aggregation must withstand.
     """
 
     traits = Traits(
@@ -50,9 +41,10 @@ class DGD(GossipMethod):
     )
     config_keys = {
         "adapt_first": Key(bool, "Adapt, then combine", False, tuned=True),
-        **ACCELERATION_KEYS,
-        **ROBUST_KEYS,
+        **QuasiGlobalMomentum.config_keys,
+        **RobustGossip.config_keys,
     }
+    state_spec = QuasiGlobalMomentum.state_spec
     default_decay = FALLING_STEP
 
     def __init__(
@@ -70,47 +62,38 @@ class DGD(GossipMethod):
     ) -> None:
         self.accelerate(momentum, adam)
         super().__init__(params, network, lr, **options)
-        if adam and network.agents > 1:
-            self.warnings.append("each agent's own Adam is biased on unlike data; fedavg's is not")
         self.adapt_first = adapt_first
-        self.rule, warnings = robust_rule(network, robust, tolerates, on_a_graph=True)
-        self.warnings += warnings + unequal_waking(network)
+        if adam and network.agents > 1:
+            self.warnings.append("each agent's own Adam is biased on non-IID data; fedavg's is not")
+        self.rule = RobustGossip(network, robust, tolerates).aggregator_for(self)
         if self.rule and (self.chebyshev or not adapt_first):
             raise InputError("A robust rule needs adapt_first, and takes no Chebyshev gossip.")
-
-    @classmethod
-    def stable_step(cls, topology: Topology, settings: Settings) -> float:
-        return 1.0 if settings.get("adapt_first") else 0.9 * mixing_room(topology, settings)
-
-    @classmethod
-    def default_settings(cls, situation: Situation) -> dict[str, float]:
-        defaults = super().default_settings(situation)
-        if situation.private:
-            defaults["decay"] = 0.0  # the average does the work of a falling step
-        if situation.settings.get("adapt_first", False) is None and (situation.is_tuned or _is_guarded(situation)):
-            defaults["adapt_first"] = True  # stable at a longer step, and the noise is mixed at once
-        return defaults
+        if wakes_unequally(network):
+            self.warnings.append(
+                "some agents wake more often, and dgd weighs their data more; diging and aug_dgm stay exact"
+            )
 
     def update(self, x: Tensor, closure: Closure) -> Tensor:
-        gradient, memory, momentum = self.gradient(x, closure), self.memory, self.setting("momentum")
-        if self.adam or is_zero(momentum):
-            return self._mix_and_step(x, direction(gradient, memory, momentum, bool(self.adam)))
-        kept, before = momentum * memory.get("velocity", 0), x.clone()
-        x = self._mix_and_step(x, gradient + kept)
-        memory["velocity"] = kept + (1 - momentum) * (before - x) / self.step_size()
-        return x
-
-    def _mix_and_step(self, x: Tensor, gradient: Tensor) -> Tensor:
         step = self.step_size()
-        if self.adapt_first and (self.rule or self.network.conditions.byzantine):
-            stepped = add_scaled(x, gradient, -step)
-            for _ in range(self.gossip_steps):
-                stepped = self.network.mix_robustly("x", stepped, x, self.rule)
-            return self.prox(stepped, step)
+        momentum = QuasiGlobalMomentum(self, x)
+        direction = momentum.direction(self.gradient(x, closure))
         if self.adapt_first:
-            return self.prox(self.mix(x=add_scaled(x, gradient, -step))[0], step)
-        return self.prox(add_scaled(self.mix(x=x)[0], gradient, -step), step)
+            x_next = RobustGossip.mix(self, add_scaled(x, direction, -step), origin=x)
+        else:
+            x_next = add_scaled(self.mix(x=x)[0], direction, -step)
+        x_next = self.prox(x_next, step)
+        momentum.record_move(x_next)
+        return x_next
 
-
-def _is_guarded(situation: Situation) -> bool:
-    return "byzantine" in situation.conditions or any(situation.settings.get(name) is not None for name in ROBUST_KEYS)
+    @classmethod
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        defaults = super().choose_defaults(situation)
+        adapt_first = situation.settings.get("adapt_first", False)
+        defaults.stable_step = 1.0 if adapt_first else STABILITY_MARGIN * situation.mixing_room
+        defaults.uses_momentum = True
+        if situation.private:
+            defaults.settings["decay"] = 0.0  # the average does the work of a falling step
+        is_robust = "byzantine" in situation.conditions or RobustGossip.is_requested(situation.settings)
+        if adapt_first is None and (situation.is_tuned or is_robust):
+            defaults.settings["adapt_first"] = True  # it is stable at a longer step, and mixes the noise at once
+        return defaults

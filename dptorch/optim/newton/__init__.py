@@ -1,4 +1,4 @@
-"""Second-order methods on an exact sum over the agents."""
+"""These second-order methods work on exact sums over the agents."""
 
 from dptorch._compat.moved import names_of_the_old_module
 

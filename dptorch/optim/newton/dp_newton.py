@@ -1,6 +1,7 @@
-"""One private Gram matrix, and then a few preconditioned steps on exact sums."""
+"""This module holds a private method that releases one Gram matrix, and then takes a few preconditioned steps."""
 
 import math
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -10,10 +11,11 @@ from dptorch._utils.key import Key
 from dptorch._utils.symmetric import unpacked
 from dptorch.comm.network import Network
 from dptorch.errors import InputError, require_choice, require_positive
-from dptorch.optim.base.defaults import Settings, Situation, rounded
+from dptorch.optim.base.defaults import Defaults, Settings, Situation, rounded
 from dptorch.optim.base.options import Closure, Options, Params
+from dptorch.optim.base.state import State, same_as_iterate
 from dptorch.optim.base.traits import Traits
-from dptorch.optim.base.tuning import Rule, Signal, Tuning
+from dptorch.optim.base.tuning import Signal
 from dptorch.optim.newton.all_reduce import SummingMethod
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.mechanism import GaussianMechanism
@@ -21,35 +23,38 @@ from dptorch.privacy.per_sample_clipping import PerSampleGradients, shortening
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.quadratic import Quadratic
 from dptorch.problems.linear.whitening import ByGram, ByMean, FirstMoments, SecondMoments, Whitened, Whitening
+from dptorch.problems.losses import Loss, LossTuning
 
-_SHARES = {"gram": 0.1, "mean": 0.05, "none": 0.0}
-_WIDEST, _MOST_ENTRIES = 400, 2e7  # for a Gram matrix
-_LONG = 2.0  # times the typical ‖x‖²
-_RULES = {
-    "squared": Rule(0.85, 3.0, 1.0, 0.65, 0.75),
-    "logistic": Rule(1.55, 1.0, 4.0, 1.6, 0.75, shortens=True),
-    "multinomial": Rule(0.75, 1.0, 4.0, 1.4, 0.5, shortens=True),
-}
-_MOMENTA = {"squared": 0.5, "logistic": 0.8, "multinomial": 0.8}
+_SHARES = {"gram": 0.1, "mean": 0.05, "none": 0.0}  # of the budget, for each kind of whitening
+_WIDEST_GRAM = 400  # columns
+_MOST_GRAM_ENTRIES = 2e7  # in all the agents' matrices
+_LONG_ROW = 2.0  # a row is long above this many times the typical ‖x‖²
+_CLIENT_LEVEL_MOMENTUM = 0.8  # without whitening, every loss needs the stronger momentum
+
+
+def _private_rounds(loss: Loss | None) -> int:
+    return LossTuning.newton_rounds if loss is None else loss.tuning.newton_rounds
 
 
 class DPNewton(SummingMethod):
-    """First the agents release the mean of xxᵀ, with each x shortened to √S and a tenth of the budget; S is
-    ``squared_norm``. That gives a matrix A under which a typical Ax has norm 1 and k like directions (see ``ByGram``).
-    Then, with β the ``momentum``,
+    """The agents release a noisy Gram matrix once, and then take accelerated gradient steps that it preconditions.
+
+    First they release the mean of xxᵀ, with each x clipped to √S and a tenth of the budget; S is ``squared_norm``. That
+    gives a whitening matrix A under which a typical Ax has norm 1 and k directions of equal variance. Then, with β the
+    ``momentum``,
 
         v = w + β(w − w⁻),    g = the noisy mean of clip_C(A · gradient at v),    w ← v − λ(Ag + A²·l2·v)
 
-    λ is ``lr``, but at most k over the loss's curvature. Clip and noise so act alike in every direction. For a squared
-    loss, the ℓ1 term is applied once, to the average, in the Gram matrix's metric; another l1 costs no budget. Other
-    losses take a proximal step in each round.
+    λ is ``lr``, but at most k over the loss's curvature. Clipping and noise then act alike in every direction. For a
+    squared loss, the ℓ1 term is applied once, to the average, in the Gram matrix's metric; another l1 costs no budget.
+    Other losses take a proximal step in each round.
 
-    Wide rows release their mean instead (``whitening``), and a run that protects whole agents releases neither.
+    Wide rows release their mean instead (``whitening``), and a run under client-level DP releases neither.
 
     Args:
         momentum: The share β of the last step that is kept.
         whitening: What is released first: ``gram``, ``mean``, ``none``.
-        squared_norm: A public figure S for the ‖x‖² of a typical row.
+        squared_norm: A public estimate S of the ‖x‖² of a typical row.
     """
 
     traits = Traits(
@@ -59,11 +64,16 @@ class DPNewton(SummingMethod):
         l1="proximal",
         batches=False,
         sums_exactly=True,
+        private_rounds=_private_rounds,
     )
     config_keys = {
         "momentum": Key(float, "Share of the last step that is kept; chosen for you if null", least=0, below=1),
         "whitening": Key(str, "What is released first; chosen by the width if null", choices=tuple(_SHARES)),
         "squared_norm": Key(float, "The ‖x‖² of a typical row; from the schema if null", above=0),
+    }
+    state_spec = {
+        "moments": State("The released mean of xxᵀ or of x"),
+        "previous": State("The last round's iterate w⁻", initial=same_as_iterate),
     }
 
     def __init__(
@@ -83,19 +93,22 @@ class DPNewton(SummingMethod):
         if not 0 <= momentum < 1:
             raise InputError(f"momentum must lie in [0, 1), not {momentum}.")
         super().__init__(params, network, coordinator=coordinator, lr=lr, **options)
-        self.momentum, self.whitening, self.squared_norm = momentum, whitening, squared_norm
+        self.momentum = momentum
+        self.whitening = whitening
+        self.squared_norm = squared_norm
         self._stepped_on: LinearObjective | None = None
-        self._derived: tuple[Tensor, Whitening, Whitening, Tensor] | None = None
+        self._derived: tuple[Tensor, Whitening, Whitening, Tensor] | None = None  # caches ``_whitened_rows``
 
     @classmethod
-    def usual_rounds(cls, loss: str | None) -> int:
-        return 20 if loss == "squared" else 40
-
-    @classmethod
-    def default_settings(cls, situation: Situation) -> dict[str, Any]:
-        fits = situation.width <= _WIDEST and situation.agents * situation.width**2 <= _MOST_ENTRIES
-        whitening = "none" if situation.budget and situation.budget.unit == "agent" else "gram" if fits else "mean"
-        return {"whitening": whitening}
+    def choose_defaults(cls, situation: Situation) -> Defaults:
+        defaults = super().choose_defaults(situation)
+        defaults.preconditioned = True
+        if situation.signal is None:
+            # Without noise the loss's curvature alone limits the step, and the round applies that limit itself.
+            defaults.settings = {"whitening": _default_whitening(situation), "lr": None, "decay": None}
+        else:
+            defaults.from_step = partial(_settings_for_a_step, situation, situation.signal)
+        return defaults
 
     @classmethod
     def reserved_shares(cls, settings: Settings, budget: Budget) -> dict[str, float]:
@@ -104,112 +117,146 @@ class DPNewton(SummingMethod):
             raise InputError(
                 "The first release of dp_newton protects single records. For unit=agent, set whitening=none."
             )
-        return {whitening: _SHARES[whitening]} if _SHARES[whitening] else {}
-
-    @classmethod
-    def tuning(cls, signal: Signal, situation: Situation, clip: float | None) -> Tuning:
-        if signal.loss not in _RULES:
-            return Tuning(1.0)  # fit_to refuses it
-        rule, momentum = _RULES[signal.loss], situation.settings.get("momentum")
-        if momentum is None:
-            momentum = 0.8 if signal.records_in_a_unit else _MOMENTA[signal.loss]
-        clip, row_norm = (clip, None) if clip else signal.clip(rule, 1.0)
-        step = rounded((1 - momentum) * signal.step_for_the_noise(rule.distance, clip))
-        settings = {"lr": step, "momentum": momentum, "average": rule.average, "squared_norm": signal.squared_norm}
-        return Tuning(clip, row_norm, settings)
+        return {} if whitening == "none" else {whitening: _SHARES[whitening]}
 
     def update(self, x: Tensor, closure: Closure) -> Tensor:
-        objective, memory = self.linear(closure), self.memory
+        objective = self.linear(closure)
+        memory = self.memory
         self._stepped_on = objective
         if self.round == 1:
             self.require_one_start(x)
-            memory["moments"] = self._moments(objective)
-        whitening, by_block, lengths = self._whitened_rows(objective)
+            memory["moments"] = self._release_moments(objective)
+        whitening, by_block, norms = self._whitened_rows(objective)
         ahead = x + self.momentum * (x - memory.get("previous", x))
         memory["previous"] = x.clone()
-        factors = shortening(lengths, objective.row_norm or math.inf) * self._row_weights(objective, len(lengths))
+        factors = shortening(norms, objective.row_norm or math.inf) * self._row_weights(objective, len(norms))
 
-        def gradients(index: Tensor | None) -> PerSampleGradients:
-            return Whitened(
-                objective.clippable.record_gradients(objective.spread(ahead)), lengths, factors, by_block.times
-            )
+        def per_sample_gradients(index: Tensor | None) -> PerSampleGradients:
+            plain = objective.clippable.record_gradients(objective.spread(ahead))
+            return Whitened(plain, norms, factors, by_block.times)
 
-        gradient = self.mean("g", objective.aggregate_blocks(gradients)) + whitening.times(self.setting("l2") * ahead)
-        step = self._step(objective, whitening)
+        gradient = self.mean("g", objective.aggregate_blocks(per_sample_gradients))
+        gradient = gradient + whitening.times(self.setting("l2") * ahead)
+        step = self._bounded_step(objective, whitening)
         return self._proximal(objective, whitening, ahead - step * whitening.times(gradient), step)
 
     def _row_weights(self, objective: LinearObjective, rows: int) -> Tensor | float:
-        """The Gram matrix understates long rows, on which a squared loss would make the steps overshoot."""
+        """Return weights that are below 1 for long rows.
+
+        The clipped Gram matrix understates those rows, so a quadratic loss would make the steps overshoot on them.
+        """
         if not (objective.is_quadratic and self.mechanism and self.whitening == "gram"):
             return 1.0
         norms = objective.clippable.design.norms
-        return shortening(norms.square(), _LONG * self._bound(objective)).repeat_interleave(rows // len(norms), dim=0)
+        weights = shortening(norms.square(), _LONG_ROW * self._moment_bound(objective))
+        return weights.repeat_interleave(rows // len(norms), dim=0)
 
-    def _moments(self, objective: LinearObjective) -> Tensor:
-        """The pooled mean of xxᵀ or of x."""
+    def _release_moments(self, objective: LinearObjective) -> Tensor:
+        """Return the pooled mean of xxᵀ or of x, which in a private run passes the mechanism."""
         if self.whitening == "none":
             return objective.weight.new_zeros(self.network.rows, objective.width + 1)
-        design, tiles = objective.clippable.design, objective.records.tiles
+        design = objective.clippable.design
+        tiles = objective.records.tiles
         present = (tiles or objective).present()
-        terms = (SecondMoments if self.whitening == "gram" else FirstMoments)(design, len(present) // design.blocks)
+        moments = SecondMoments if self.whitening == "gram" else FirstMoments
+        terms = moments(design, len(present) // design.blocks)
         if isinstance(self.mechanism, GaussianMechanism):
-            sums = self.mechanism.statistic(self.whitening, terms, self._bound(objective), by_tile=tiles is not None)
+            bound = self._moment_bound(objective)
+            sums = self.mechanism.statistic(self.whitening, terms, bound, by_tile=tiles is not None)
         else:
             sums = terms.weighted_sum(present.double())
-            sums = tiles.collect(sums) if tiles else sums
+            if tiles:
+                sums = tiles.collect(sums)
         return self.mean(self.whitening, sums) * objective.scale
 
-    def _bound(self, objective: LinearObjective) -> float:
+    def _moment_bound(self, objective: LinearObjective) -> float:
+        """Return the clipping norm of one record's term in the released moments."""
         squared_norm = self.squared_norm or objective.width
         return squared_norm if self.whitening == "gram" else math.sqrt(2 * squared_norm)
 
     def _whitening(self, objective: LinearObjective, moments: Tensor) -> Whitening:
-        deviation, squared_norm = 0.0, self.squared_norm or objective.width
+        """Return the matrix A for the released moments, which allows for the noise in them."""
+        squared_norm = self.squared_norm or objective.width
         mechanism = self.mechanism if isinstance(self.mechanism, GaussianMechanism) else None
+        noise_std = 0.0
         if mechanism and self.whitening != "none":
-            own = mechanism.reserve.deviation(self.whitening, self._bound(objective))
-            deviation = own * mechanism.noise.average_deviation * objective.scale
+            own_std = mechanism.reserve.deviation(self.whitening, self._moment_bound(objective))
+            noise_std = own_std * mechanism.noise.average_deviation * objective.scale
         if self.whitening == "gram":
-            return ByGram(unpacked(moments), deviation, squared_norm if mechanism else None)
-        return ByMean(moments[:, 1:], deviation**2 * objective.width, squared_norm)
+            return ByGram(unpacked(moments), noise_std, squared_norm if mechanism else None)
+        return ByMean(moments[:, 1:], noise_std**2 * objective.width, squared_norm)
 
     def _whitened_rows(self, objective: LinearObjective) -> tuple[Whitening, Whitening, Tensor]:
-        """The whitening by agent and by block, and each record's ‖Ax‖. They follow from the released moments."""
+        """Return A by agent and by block of records, and each record's ‖Ax‖. All follow from the released moments."""
         moments = self.memory["moments"]
         if self._derived is None or self._derived[0] is not moments:
             whitening = self._whitening(objective, moments)
             by_block = whitening.spread(objective.spread)
-            self._derived = moments, whitening, by_block, by_block.lengths(objective.clippable.design)
+            self._derived = (moments, whitening, by_block, by_block.lengths(objective.clippable.design))
         return self._derived[1:]
 
-    def _step(self, objective: LinearObjective, whitening: Whitening) -> Tensor:
-        """The loss's curvature under A is at most 1/k of its own, and that of the ℓ2 term at most l2·‖A‖²."""
+    def _bounded_step(self, objective: LinearObjective, whitening: Whitening) -> Tensor:
+        """Return each row's step size, but at most 1 over the curvature under A.
+
+        The loss's curvature under A is at most 1/k of its own, and that of the ℓ2 term at most l2·‖A‖².
+        """
         l2 = float(torch.as_tensor(self.setting("l2")).max())
         curvature = objective.loss.curvature / whitening.rank + l2 * whitening.squared_norm
-        return torch.minimum(self.step_size() + 0 * curvature, 1 / curvature)
+        step_by_row = self.step_size() + 0 * curvature
+        return torch.minimum(step_by_row, 1 / curvature)
 
     def _proximal(self, objective: LinearObjective, whitening: Whitening, x: Tensor, step: Tensor) -> Tensor:
+        """Return the proximal step for the ℓ1 term, in the preconditioner's metric."""
         if not self.has_l1:
             return x
         if not isinstance(whitening, ByGram):
             return self.prox(x, step * whitening.squared_norm)
         if objective.is_quadratic:
-            return x
-        return self._nearest(x, torch.linalg.inv(whitening.matrix @ whitening.matrix) / step[..., None])
+            return x  # ``solution`` applies the term once
+        return self._prox_in_metric(x, torch.linalg.inv(whitening.matrix @ whitening.matrix) / step[..., None])
 
-    def _nearest(self, x: Tensor, metric: Tensor) -> Tensor:
-        """argmin ½(w − x)ᵀ metric (w − x) + l1‖w‖₁, for each output."""
+    def _prox_in_metric(self, x: Tensor, metric: Tensor) -> Tensor:
+        """Return the minimiser of ½(w − x)ᵀ metric (w − x) + l1‖w‖₁, for each output."""
         width = metric.shape[1]
-        outputs, l1 = x.shape[1] // width, torch.as_tensor(self.setting("l1")).to(x).expand(x.shape[1])[:width]
+        outputs = x.shape[1] // width
+        l1 = torch.as_tensor(self.setting("l1")).to(x).expand(x.shape[1])[:width]
         points = x.reshape(-1, width)
-        return Quadratic(metric.repeat_interleave(outputs, dim=0), l1).minimise(points, 0 * points).view(x.shape)
+        model = Quadratic(metric.repeat_interleave(outputs, dim=0), l1)
+        return model.minimise(points, 0 * points).view(x.shape)
 
     @property
     def solution(self) -> Tensor:
-        average, objective = super().solution, self.private_objective or self._stepped_on
+        """Return each row's result. For a quadratic loss, this is where the ℓ1 term is applied."""
+        average = super().solution
+        objective = self.private_objective or self._stepped_on
         if not isinstance(objective, LinearObjective) or not (self.round and self.has_l1 and objective.is_quadratic):
             return average
-        whitening = self._whitened_rows(objective)[0]
+        whitening, _, _ = self._whitened_rows(objective)
         if not isinstance(whitening, ByGram):
             return average
-        return self._nearest(average, whitening.metric + torch.diag(self.setting("l2") + 0 * average[0]))
+        l2_by_coordinate = self.setting("l2") + 0 * average[0]
+        return self._prox_in_metric(average, whitening.metric + torch.diag(l2_by_coordinate))
+
+
+def _default_whitening(situation: Situation) -> str:
+    """Return the best whitening that the unit of privacy and the table's width allow."""
+    if situation.budget is not None and situation.budget.unit == "agent":
+        return "none"
+    if situation.width <= _WIDEST_GRAM and situation.agents * situation.width**2 <= _MOST_GRAM_ENTRIES:
+        return "gram"
+    return "mean"
+
+
+def _settings_for_a_step(situation: Situation, signal: Signal, step: float) -> dict[str, Any]:
+    """Return the settings at which a round moves by ``step``. Momentum β lengthens a step by 1/(1 − β)."""
+    assert situation.loss is not None
+    tuning = situation.loss.tuning
+    momentum = situation.settings.get("momentum")
+    if momentum is None:
+        momentum = _CLIENT_LEVEL_MOMENTUM if signal.records_in_a_unit else tuning.newton_momentum
+    return {
+        "lr": rounded((1 - momentum) * step),
+        "momentum": momentum,
+        "average": tuning.newton.average,
+        "squared_norm": signal.squared_norm,
+    }
