@@ -1,6 +1,6 @@
 defaults:
   - dptorch_schema
-  - algorithm: admm
+  - algorithm: auto
   - problem: lasso
   - data: synthetic
   - topology: ring

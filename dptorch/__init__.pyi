@@ -1,4 +1,10 @@
 from ._utils.key import Key as Key
+from .api.compare import Comparison as Comparison
+from .api.compare import compare as compare
+from .api.fit import fit as fit
+from .api.load import load as load
+from .api.result import Result as Result
+from .api.schema import make_schema as make_schema
 from .attacks.audit import audit as audit
 from .attacks.observation import observe as observe
 from .attacks.reconstruct import ATTACKS as ATTACKS
@@ -20,6 +26,7 @@ from .comm.hooks import TrafficMeter as TrafficMeter
 from .comm.network import Network as Network
 from .comm.topology import Topology as Topology
 from .data.records import Records as Records
+from .data.schema import Schema as Schema
 from .errors import BudgetExceeded as BudgetExceeded
 from .errors import InputError as InputError
 from .errors import PeerLost as PeerLost

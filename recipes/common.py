@@ -9,8 +9,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import dptorch
-from dptorch.training.reports.figures import finish, new_figure
-from dptorch.training.reports.record import Result
+from dptorch import Result
+from dptorch._utils.plotting import finish, new_figure
 
 __all__ = ["QUICK", "Result", "finish", "new_figure", "run", "save"]
 QUICK = "--quick" in sys.argv

@@ -1,24 +1,40 @@
-"""What a run keeps from its beginning when a later release continues it."""
+"""Stored runs of earlier editions: the rules by which they read their input, and their checkpoints' fingerprints."""
 
-from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-from dptorch.optim.base.defaults import Settings
+from dptorch.tasks.resumed_run import InputRules
 
-EDITION = 2
-"""Raised when a run would read its input or draw its noise in another way. Edition 1 scaled the bundled tables by
-their training rows, and read a file even if one record could change how another is read."""
+if TYPE_CHECKING:
+    from dptorch.data.tables.rules import ReadingRules
 
-
-@dataclass(frozen=True)
-class Earlier:
-    """``settings`` are the algorithm's. The default stands for a new run."""
-
-    settings: Settings = field(default_factory=dict)
-    edition: int = EDITION
-    was_conditional: bool = False
-    rounds: int | None = None
-    clip: float | None = None
-    row_norm: float | None = None
+_FIRST_EDITION = 1  # its checkpoints name no edition
 
 
-NEW = Earlier()
+class FirstEditionRules(InputRules):
+    """The rules of dptorch bfb0664, which had no TLS, and read a user's data once and unseeded."""
+
+    edition = _FIRST_EDITION
+    reads_data_sets_lazily = False
+    seeds_own_data = False
+    infers_classes_for_probabilities = False
+    can_have_had_tls = False
+
+    def for_tables(self) -> "ReadingRules":
+        from dptorch._compat.readers import FirstReleaseRules
+
+        return FirstReleaseRules()
+
+
+def rules_of_a_stored_run(fingerprint: dict[str, Any]) -> InputRules:
+    """Return the rules of the edition that wrote this fingerprint."""
+    if fingerprint.get("edition", _FIRST_EDITION) == _FIRST_EDITION:
+        return FirstEditionRules()
+    return InputRules()
+
+
+def migrated_fingerprint(fingerprint: dict[str, Any], rounds: int) -> dict[str, Any]:
+    """Return a stored fingerprint as today's version would have written it, for a run that now takes ``rounds``."""
+    migrated = {"edition": _FIRST_EDITION} | fingerprint
+    migrated.pop("tuned", None)  # it was always empty
+    migrated["rounds"] = migrated["rounds"] or rounds  # dp_pgd chose them, from settings that are compared too
+    return migrated

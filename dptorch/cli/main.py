@@ -11,10 +11,11 @@ from importlib import import_module
 
 from dptorch import __version__
 from dptorch.cli.arguments import command_and_request, parse_flags
-from dptorch.cli.hydra.launch import require_a_launcher, world_for
+from dptorch.cli.hydra.launch import world_for
 from dptorch.cli.hydra.overrides import Request
 from dptorch.cli.manual import USAGE, key_reference
 from dptorch.errors import InputError, Interrupted, RunError
+from dptorch.tasks.world import require_a_launcher
 from dptorch.training.reports.terminal import write
 
 

@@ -1,7 +1,8 @@
 """The help text, the reference of keys and the table of algorithms."""
 
 from dptorch._utils.key import Key
-from dptorch.cli.hydra.overrides import GROUPS, Request
+from dptorch.cli.hydra.overrides import Request
+from dptorch.config.groups import GROUPS
 from dptorch.config.keys import KEYS
 
 USAGE = """\

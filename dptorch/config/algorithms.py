@@ -1,11 +1,11 @@
-"""The class that a config names, and the keys that it takes."""
+"""The optimizer's class that the settings name, and the keys that it takes."""
 
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, TypeVar
 
 from dptorch._utils.importing import locate
 from dptorch._utils.key import Key
-from dptorch.config.keys import Algorithm
+from dptorch.config.keys import Config
 from dptorch.config.validation import checked
 from dptorch.errors import InputError
 
@@ -15,41 +15,54 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def algorithm_class(target: str | None) -> "type[AgentOptimizer]":
+def algorithm_class(config: Config) -> "type[AgentOptimizer]":
+    """Return the class of the run's optimizer."""
     from dptorch.optim.base.optimizer import AgentOptimizer
 
-    return subclass_of(AgentOptimizer, target)
+    return algorithm_subclass(config, AgentOptimizer)
 
 
-def subclass_of(base: type[T], target: str | None) -> type[T]:
-    kind = locate(target, "algorithm._target_")
+def algorithm_subclass(config: Config, base: type[T]) -> type[T]:
+    """Return the class of the run's optimizer, which must derive from ``base``."""
+    kind = config.objects.algorithm or locate(config.algorithm._target_, "algorithm._target_")
     if not (isinstance(kind, type) and issubclass(kind, base)):
         raise InputError(f"algorithm._target_ must name a subclass of dptorch.{base.__name__}.")
     return kind
 
 
-def class_keys(target: str | None) -> dict[str, Key]:
+def checked_algorithm_keys(
+    config: Config, given: Collection[str], declared_in_its_file: Callable[[], Collection[str]] = tuple
+) -> dict[str, object]:
+    """Return the values of the keys that the run's algorithm takes, converted and checked.
+
+    A preset may hold the keys of another algorithm, which are dropped. One that the user has ``given`` is refused.
+
+    Args:
+        config: The settings, with the algorithm's own keys still unchecked.
+        given: The dotted keys that the user gave.
+        declared_in_its_file: Lists the further arguments that the algorithm's config file declares.
+    """
     from dptorch.optim.base.keys import keys_of
 
-    return keys_of(algorithm_class(target))
+    values = config.algorithm.settings
+    keys = keys_of(algorithm_class(config))
+    undeclared = values.keys() - keys.keys()
+    if undeclared:
+        keys |= dict.fromkeys(undeclared.intersection(declared_in_its_file()), Key(object))
+    for name in values.keys() - keys.keys():
+        if f"algorithm.{name}" in given or name not in shipped_keys():
+            raise InputError(f"{config.algorithm.name} has no key algorithm.{name}. It takes: {', '.join(keys)}.")
+
+    settings = dict.fromkeys(keys)
+    for name, key in keys.items():
+        if values.get(name) is not None:
+            settings[name] = checked(f"algorithm.{name}", values[name], key)
+    return settings
 
 
-def own_settings(
-    algorithm: Algorithm, given: Collection[str], in_its_file: Callable[[], Collection[str]]
-) -> dict[str, object]:
-    """The settings that its class or its file declares, checked. A preset may hold another algorithm's keys."""
-    keys = class_keys(algorithm._target_)
-    if others := algorithm.settings.keys() - keys.keys():
-        keys |= dict.fromkeys(others.intersection(in_its_file()), Key(object))
-    for name in algorithm.settings.keys() - keys.keys():
-        if f"algorithm.{name}" in given or not _is_any_algorithms(name):
-            raise InputError(f"{algorithm.name} has no key algorithm.{name}. It takes: {', '.join(keys)}.")
-    values = {name: algorithm.settings.get(name) for name in keys}
-    return {name: v if v is None else checked(f"algorithm.{name}", v, keys[name]) for name, v in values.items()}
-
-
-def _is_any_algorithms(name: str) -> bool:
+def shipped_keys() -> set[str]:
+    """Return the names of the keys that any of dptorch's own algorithms takes."""
     from dptorch.optim.base.keys import keys_of
     from dptorch.optim.registry import shipped_algorithms
 
-    return any(name in keys_of(kind) for kind in shipped_algorithms().values())
+    return {name for kind in shipped_algorithms().values() for name in keys_of(kind)}

@@ -1,4 +1,4 @@
-"""From the keys of faults, compression and bad agents to a network's conditions."""
+"""From the keys of faults, compression and Byzantine agents to the conditions of a network."""
 
 import re
 from dataclasses import replace
@@ -12,8 +12,11 @@ from dptorch.config.keys import Config
 from dptorch.data.traces import read_trace
 from dptorch.errors import InputError
 
+COMPRESSOR_KEYS = ("keep", "levels", "gamma")
+
 
 def conditions_of(config: Config) -> ConditionOptions:
+    """Return the keyword arguments that give a ``Network`` the run's conditions."""
     return {
         "faults": _faults(config),
         "compression": _compressor(config),
@@ -24,34 +27,51 @@ def conditions_of(config: Config) -> ConditionOptions:
 
 
 def _faults(config: Config) -> Faults:
-    keys, graph = config.faults, config.topology
-    schedule = read_trace(graph.path, config.limits) if graph.schedule == "trace" else graph.schedule
-    leave, join = _rounds(keys.leave, "faults.leave"), _rounds(keys.join, "faults.join")
-    faults = Faults(keys.links, keys.loss, keys.sleep, keys.delay, leave, join, schedule)
+    """Return the user's own ``Faults``, if there are any, with the keys laid over them."""
+    from_keys = _faults_from_keys(config)
+    keys = config.faults
     if keys._target_ is None:
-        return faults
-    own = construct(locate(keys._target_, "faults._target_"), "faults.args", **keys.args)
+        return from_keys
+    own = config.objects.faults or construct(locate(keys._target_, "faults._target_"), "faults.args", **keys.args)
     if not isinstance(own, Faults):
         raise InputError("faults._target_ must name a function that returns a dptorch.Faults.")
-    return replace(own, **{name: value for name, value in vars(faults).items() if value != getattr(Faults(), name)})
+    faultless = vars(Faults())
+    return replace(own, **{name: value for name, value in vars(from_keys).items() if value != faultless[name]})
 
 
-def _rounds(entries: list[str], key: str) -> dict[int, int]:
-    found = [re.fullmatch(r"(\d+):(\d+)", entry) for entry in entries]
-    rounds = {int(match[1]): int(match[2]) for match in found if match}
+def _faults_from_keys(config: Config) -> Faults:
+    keys = config.faults
+    faults = Faults(
+        links=keys.links,
+        loss=keys.loss,
+        sleep=keys.sleep,
+        delay=keys.delay,
+        leave=_rounds_by_agent(keys.leave, "faults.leave"),
+        join=_rounds_by_agent(keys.join, "faults.join"),
+    )
+    if config.topology.schedule == "trace":
+        return replace(faults, schedule=read_trace(config.topology.path, config.limits))
+    return replace(faults, schedule=config.topology.schedule)
+
+
+def _rounds_by_agent(entries: list[str], key: str) -> dict[int, int]:
+    matches = [re.fullmatch(r"(\d+):(\d+)", entry) for entry in entries]
+    rounds = {int(match[1]): int(match[2]) for match in matches if match}
     if len(rounds) < len(entries):
         raise InputError(f"{key} takes AGENT:ROUND, once for each agent, as in {key}=[0:20,3:50].")
     return rounds
 
 
 def _compressor(config: Config) -> Compressor | None:
+    if config.objects.compressor is not None:
+        return config.objects.compressor
     keys = config.compression
-    given = {name: value for name in ("keep", "levels", "gamma") if (value := getattr(keys, name)) is not None}
+    given = {name: getattr(keys, name) for name in COMPRESSOR_KEYS if getattr(keys, name) is not None}
     if keys._target_ is None:
         if given or keys.args or keys.name != "none":
             raise InputError("Choose a compression: top_k, random_k, sign or qsgd, or your own compression._target_.")
         return None
-    made = construct(locate(keys._target_, "compression._target_"), "compression", **given, **keys.args)
-    if not isinstance(made, Compressor):
+    compressor = construct(locate(keys._target_, "compression._target_"), "compression", **given, **keys.args)
+    if not isinstance(compressor, Compressor):
         raise InputError("compression._target_ must name a subclass of dptorch.Compressor.")
-    return made
+    return compressor

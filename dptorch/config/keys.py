@@ -1,4 +1,8 @@
-"""Every key, with its type, default, range and meaning. The reference in the docs is printed from here."""
+"""The settings of a run: every key with its type, default, range and meaning.
+
+``fit``, the command line and the estimators all arrive at one ``Config``. The manual's page of keys is printed from
+here.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -11,7 +15,7 @@ from dptorch.privacy.budget import UNITS, Budget
 
 
 def key(default: Any, help: str, **rules: Any) -> Any:
-    """A field that is a key. ``rules`` are those of ``Key``."""
+    """Return a dataclass field that is a config key. ``rules`` are the arguments of ``Key``."""
     if isinstance(default, list | dict):
         return field(default_factory=default.copy, metadata={"help": help, **rules})
     return field(default=default, metadata={"help": help, **rules})
@@ -19,10 +23,10 @@ def key(default: Any, help: str, **rules: Any) -> Any:
 
 @dataclass
 class Algorithm:
-    """``settings`` holds the keys that its class and its file in conf/algorithm declare."""
+    """The optimizer. ``settings`` holds the keys that its class and its file in conf/algorithm declare."""
 
     name: str = ""
-    picked: bool = False  # by the budget, and not by the user
+    picked: bool = False  # whether ``choose_algorithm`` chose it, and not the user
     _target_: str | None = key(None, "The optimizer's class")
     args: dict[str, Any] = key({}, "More arguments for that class, as `algorithm.args.NAME=VALUE`")
     settings: dict[str, Any] = field(default_factory=dict)
@@ -30,10 +34,13 @@ class Algorithm:
 
 @dataclass
 class Problem:
+    """The model and its loss. The ``family`` is linear, module, cloud or charging."""
+
     name: str = ""
     family: str = ""
     loss: str | None = key(
-        None, "Loss of a linear model; for a module, a name in `torch.nn.functional` or a dotted path"
+        None,
+        "A linear model's loss, or a module's from `torch.nn.functional`; or the dotted path of your own",
     )
     task: str | None = key(
         None, "What a module's loss expects; read from its name if null", choices=("regression", "binary", "multiclass")
@@ -47,7 +54,7 @@ class Problem:
     l2: float = key(0.0, "Weight of ½‖w‖²", least=0)
     intercept: bool = key(True, "Fit an unpenalised intercept")
     _target_: str | None = key(None, "Dotted path of a class or function that makes an `nn.Module`")
-    args: dict[str, Any] = key({}, "Its arguments, as `problem.args.NAME=VALUE`")
+    args: dict[str, Any] = key({}, "Its arguments, or those of your own `Loss`, as `problem.args.NAME=VALUE`")
     vehicles: int = key(100_000, "EV: vehicles in all, in `agents` equal groups", least=1)
     households: float | None = key(None, "EV: households that share the load; 5 for each vehicle if null", above=0)
     rate: float = key(3.3, "EV: highest charging rate, in kW", above=0)
@@ -56,6 +63,11 @@ class Problem:
 
 @dataclass
 class Data:
+    """The records, and how they are read and split.
+
+    The ``name`` is ``memory`` for the arrays and data sets of ``fit``.
+    """
+
     name: str = ""
     path: str | None = key(None, "The file; with `{agent}` or `*`, one for each agent; for images, a folder")
     target: str | None = key(None, "The target's name, or position from 0; the last column if null")
@@ -93,6 +105,14 @@ class Data:
     _target_: str | None = key(None, "Dotted path of a function that returns (features, targets) or a torch data set")
     args: dict[str, Any] = key({}, "Its arguments, as `data.args.NAME=VALUE`")
     collate: str | None = key(None, "Dotted path of a function that makes a batch of that data set's items")
+    classes: list[str] = key(
+        [], "For arrays and data sets: the public labels, in order; read from the targets if empty"
+    )
+    target_center: float = key(0.0, "For arrays and data sets: a public figure for the mean of a numeric target")
+    target_scale: float = key(1.0, "The same for its standard deviation", above=0)
+    precondition: bool = key(
+        False, "For arrays, without a budget: train on standardised columns, which leaves the optimum as it is"
+    )
     arrival: str = key("arrival", "EV: the column of arrival times")
     departure: str = key("departure", "EV: the column of departure times")
     energy: str = key("kwh", "EV: the column of energy, in kWh")
@@ -106,6 +126,8 @@ class Data:
 
 @dataclass
 class Graph:
+    """The communication graph, and how it varies over time."""
+
     name: str = ""
     path: str | None = key(None, "An edge list, GML or GraphML file; for a trace, rows of round, agent and agent")
     directed: bool = key(False, "Read an edge list as sender, recipient")
@@ -117,6 +139,8 @@ class Graph:
 
 @dataclass
 class FaultKeys:
+    """The faults of the network."""
+
     links: float = key(0.0, "The chance that a link is down in a round", least=0, below=1)
     loss: float = key(0.0, "The chance that a message is lost", least=0, below=1)
     sleep: float = key(0.0, "The chance that an agent sleeps through a round", least=0, below=1)
@@ -129,6 +153,8 @@ class FaultKeys:
 
 @dataclass
 class Compression:
+    """How messages are compressed."""
+
     name: str = "none"
     keep: int | None = key(None, "The entries that `top_k` and `random_k` keep; a tenth if null", least=1)
     levels: int | None = key(None, "The levels of `qsgd`; 3 if null", least=1)
@@ -138,13 +164,17 @@ class Compression:
 
 
 @dataclass
-class BadAgents:
+class ByzantineKeys:
+    """The Byzantine agents and their attack."""
+
     agents: list[int] = key([], "The agents that attack", least=0)
     attack: str = key("flip", "What they send", choices=("flip", "ipm", "alie", "dissensus", "huge", "none"))
 
 
 @dataclass
 class Privacy:
+    """The privacy budget, and the noise that keeps to it."""
+
     epsilon: float | None = key(None, "The budget for the whole run", above=0)
     round_epsilon: float | None = key(None, "Instead: the papers' ε for one round (`cloud`: one stream)", above=0)
     noise_multiplier: float | None = key(None, "Instead: the noise's deviation over the sensitivity", above=0)
@@ -160,7 +190,9 @@ class Privacy:
     unit: str = key("record", "What is protected: one record, or all of one agent's", choices=UNITS)
     adjacency: str = key("replace", "How adjacent data sets differ", choices=("replace", "add_remove"))
     noise: str = key(
-        "independent", "Each agent's own, or shared with neighbours", choices=("independent", "cancelling")
+        "independent",
+        "Each agent's own (local DP), or correlated between agents",
+        choices=("independent", "cancelling"),
     )
     adversary: str = key("agent", "Whom cancelling noise must stop", choices=("agent", "eavesdropper"))
     coalition: int | None = key(
@@ -175,15 +207,18 @@ class Privacy:
 
     @property
     def has_budget(self) -> bool:
+        """Whether privacy is asked for, in any of the three ways."""
         return any(getattr(self, name) is not None for name in BUDGETS)
 
     def budget(self) -> Budget | None:
-        """The budget of a run on records."""
+        """Return the budget of a run on records, or None if there is none."""
         from dptorch.privacy.accounting.calibration import round_multiplier
 
         if not self.has_budget:
             return None
-        multiplier = round_multiplier(self.round_epsilon, self.delta) if self.round_epsilon else self.noise_multiplier
+        multiplier = self.noise_multiplier
+        if self.round_epsilon:
+            multiplier = round_multiplier(self.round_epsilon, self.delta)
         return Budget(
             self.epsilon,
             self.delta,
@@ -204,19 +239,23 @@ BUDGETS = ("epsilon", "round_epsilon", "noise_multiplier")
 
 @dataclass
 class Audit:
+    """The size of an audit."""
+
     runs: int = key(4000, "Runs on each of the two inputs; half of them are scored", least=20)
     confidence: float = key(0.95, "Confidence of the lower bound", least=0.5, below=1)
 
 
 @dataclass
 class Config:
+    """All the settings of one run."""
+
     algorithm: Algorithm = field(default_factory=Algorithm)
     problem: Problem = field(default_factory=Problem)
     data: Data = field(default_factory=Data)
     topology: Graph = field(default_factory=Graph)
     faults: FaultKeys = field(default_factory=FaultKeys)
     compression: Compression = field(default_factory=Compression)
-    byzantine: BadAgents = field(default_factory=BadAgents)
+    byzantine: ByzantineKeys = field(default_factory=ByzantineKeys)
     privacy: Privacy = field(default_factory=Privacy)
     audit: Audit = field(default_factory=Audit)
     limits: Limits = field(default_factory=Limits)
@@ -226,6 +265,9 @@ class Config:
         "If null, a linear run without privacy goes on until it is optimal, `dp_pgd` chooses, and others take 200",
         least=1,
     )
+    epochs: float | None = key(None, "Instead of `rounds`: the passes over an agent's records", above=0)
+    max_rounds: int | None = key(None, "The cap on a run that goes on until it is optimal; chosen if null", least=1)
+    tol: float | None = key(None, "The relative gap to the optimum at which such a run stops", least=0)
     trials: int = key(1, "Independent runs, in one batch", least=1)
     batch_size: int | None = key(None, "Records for each agent in a gradient; all if null", least=1)
     seed: int | None = key(None, "Makes a run reproducible, and its noise removable", least=0, below=2**63)
@@ -259,7 +301,12 @@ class Config:
     @property
     def has_own_data(self) -> bool:
         """Whether the input is the user's, and not generated or bundled."""
-        return bool(self.data.path or self.data._target_)
+        return bool(self.data.path or self.data._target_ or self.data.name == "memory")
+
+    @property
+    def learns(self) -> bool:
+        """Whether the run learns a model from records, and does not solve a constrained problem."""
+        return self.problem.family in ("linear", "module")
 
     @property
     def has_conditions(self) -> bool:
@@ -269,15 +316,19 @@ class Config:
 
     @property
     def learns_its_schema(self) -> bool:
+        """Whether a share of the budget goes to finding the schema."""
         return self.data.schema == "private"
 
     @property
     def public_seed(self) -> int:
-        """For what needs no secrecy: generated data, graphs, splits and start points."""
-        return (self.seed or 0) if self.data_seed is None else self.data_seed
+        """The seed of what needs no secrecy: generated data, graphs, splits and start points."""
+        if self.data_seed is not None:
+            return self.data_seed
+        return self.seed or 0
 
 
 def _walk(node: Any, prefix: str = "") -> Iterator[tuple[str, Key]]:
+    """Yield each dotted key below ``node``, with its present value as the default of its description."""
     for entry in fields(node):
         value = getattr(node, entry.name)
         if isinstance(value, Objects):
@@ -293,7 +344,7 @@ KEYS = {name: described for name, described in FIELDS.items() if described.help}
 
 
 def flat(config: Config) -> dict[str, Any]:
-    """Each dotted key with its value, the algorithm's own included."""
+    """Return each dotted key with its value, the algorithm's own included."""
     own = {f"algorithm.{name}": value for name, value in config.algorithm.settings.items()}
     return {name: described.default for name, described in _walk(config)} | own
 
@@ -301,7 +352,7 @@ def flat(config: Config) -> dict[str, Any]:
 # Files may move, and differ between hosts, so their content is compared instead.
 PATHS = {"out", "data.path", "data.test_path", "data.schema", "data.load_path", "topology.path", "topology.weights"}
 OWN_TO_A_HOST = PATHS | {"tls", "site", "timeout"}
-_HARMLESS = OWN_TO_A_HOST | {
+_SHAPE_NO_MESSAGE = OWN_TO_A_HOST | {
     "resume",
     "checkpoint_every",
     "log_every",
@@ -315,10 +366,18 @@ _HARMLESS = OWN_TO_A_HOST | {
     "optimize",
     "trust_code",
     "algorithm.picked",
+    "max_rounds",
+    "tol",
 }
 
 
 def steering_settings(config: Config) -> dict[str, Any]:
-    """The keys that can shape a message."""
-    settings = {n: v for n, v in flat(config).items() if n not in _HARMLESS and not n.startswith(("limits.", "audit."))}
-    return settings | ({"data.schema": "private"} if config.learns_its_schema else {})
+    """Return the keys that can shape a message. A resumed run must keep them, and seeded noise depends on them."""
+    settings = {
+        name: value
+        for name, value in flat(config).items()
+        if name not in _SHAPE_NO_MESSAGE and not name.startswith(("limits.", "audit."))
+    }
+    if config.learns_its_schema:
+        settings["data.schema"] = "private"
+    return settings

@@ -1,33 +1,35 @@
-"""From a tree of plain values to a Config, with each value converted and checked."""
+"""From a tree of plain values to a Config, with each value converted to its key's type and checked."""
 
+import os
 from dataclasses import fields, is_dataclass
+from difflib import get_close_matches
+from numbers import Real
 from types import UnionType
 from typing import Any, get_args, get_origin
 
-from omegaconf import BooleanNode, FloatNode, IntegerNode, StringNode
-from omegaconf.errors import ValidationError
-
 from dptorch._utils.key import Key
-from dptorch.cli.hydra.overrides import unknown_key
-from dptorch.cli.hydra.primary import Tree
-from dptorch.config.keys import BUDGETS, FIELDS, Config
+from dptorch.config.groups import GROUPS, Tree
+from dptorch.config.keys import BUDGETS, FIELDS, KEYS, Config
 from dptorch.errors import InputError
 
-_SCALARS: dict[object, tuple[Any, str]] = {
-    float: (FloatNode, "a number such as 1e-5"),
-    int: (IntegerNode, "a whole number"),
-    bool: (BooleanNode, "true or false"),
-    str: (StringNode, "text"),
+_WANTED: dict[object, str] = {
+    float: "a number such as 1e-5",
+    int: "a whole number",
+    bool: "true or false",
+    str: "text",
 }
+_TRUTH_WORDS = dict.fromkeys(("yes", "y", "on", "true"), True) | dict.fromkeys(("no", "n", "off", "false"), False)
+_COMMON_SLIPS = {"lr": "algorithm.lr", "rho": "algorithm.rho"}
+_CLOSE_ENOUGH = 0.75  # the likeness of two names, from 0 to 1, above which one is suggested for the other
 
 
 def to_config(tree: Tree) -> Config:
-    """The algorithm's own keys are kept as they are, since only its class can check them."""
+    """Return the checked settings. The algorithm's own keys stay as they are, since only its class can check them."""
     algorithm = dict(tree.get("algorithm") or {})
-    own = {name: algorithm.pop(name) for name in list(algorithm) if f"algorithm.{name}" not in FIELDS}
+    own_keys = {name: algorithm.pop(name) for name in list(algorithm) if f"algorithm.{name}" not in FIELDS}
     config = Config()
-    _fill(config, tree | {"algorithm": algorithm}, "")
-    config.algorithm.settings = own
+    _fill(config, tree | {"algorithm": algorithm}, prefix="")
+    config.algorithm.settings = own_keys
     if sum(getattr(config.privacy, name) is not None for name in BUDGETS) > 1:
         raise InputError("Give only one of privacy.epsilon, privacy.round_epsilon and privacy.noise_multiplier.")
     return config
@@ -36,35 +38,91 @@ def to_config(tree: Tree) -> Config:
 def _fill(section: Any, tree: object, prefix: str) -> None:
     if not isinstance(tree, dict):
         raise InputError(f"{prefix[:-1]} holds keys, and cannot be {tree!r}.")
+    known = {entry.name for entry in fields(section)} - {"objects"}
     for name, value in tree.items():
-        if name not in {entry.name for entry in fields(section)}:
-            raise InputError(unknown_key(f"{prefix}{name}"))
+        key = f"{prefix}{name}"
+        if name not in known:
+            raise InputError(unknown_key(key))
         if is_dataclass(getattr(section, name)):
-            _fill(getattr(section, name), value, f"{prefix}{name}.")
+            _fill(getattr(section, name), value, f"{key}.")
         else:
-            setattr(section, name, checked(prefix + name, value, FIELDS[prefix + name]))
+            setattr(section, name, checked(key, value, FIELDS[key]))
+
+
+def unknown_key(name: str) -> str:
+    """Return the message for a key that does not exist, with the one that was probably meant."""
+    guess = _COMMON_SLIPS.get(name) or _closest_key(name)
+    hint = f"Did you mean {guess}? " if guess else ""
+    return f"Unknown key {name!r}. {hint}dptorch keys lists them all."
+
+
+def _closest_key(name: str) -> str | None:
+    known = [*KEYS, *GROUPS]
+    close = get_close_matches(name, known, 1, _CLOSE_ENOUGH)
+    if close:
+        return close[0]
+    by_last_word = {key.rpartition(".")[2]: key for key in known}
+    close = get_close_matches(name.rpartition(".")[2], by_last_word, 1)
+    return by_last_word[close[0]] if close else None
 
 
 def checked(name: str, value: object, key: Key) -> object:
+    """Return ``value`` in the type of its key, or raise an error if it lies outside the key's range."""
     value = _converted(name, value, key.type)
     key.check(name, value)
     return value
 
 
 def _converted(name: str, value: object, kind: object) -> object:
-    if isinstance(kind, UnionType):
+    if isinstance(kind, UnionType):  # every union here is ``X | None``
         return None if value is None else _converted(name, value, get_args(kind)[0])
     if get_origin(kind) is list:
-        items = value if isinstance(value, list) else [] if value is None else [value]
-        return [_converted(name, item, get_args(kind)[0]) for item in items]
+        return [_converted(name, item, get_args(kind)[0]) for item in _as_list(value)]
     if get_origin(kind) is dict and not isinstance(value, dict):
         raise InputError(f"{name} cannot be {value!r}. Give its entries as {name}.NAME=VALUE.")
-    if kind not in _SCALARS:
+    if kind not in _WANTED:
         return value
-    node, wanted = _SCALARS[kind]
-    if kind is int and isinstance(value, float) and value.is_integer():
-        return int(value)
     try:
-        return node(is_optional=True).validate_and_convert([] if value is None else value)
-    except (ValidationError, OverflowError):
-        raise InputError(f"{name} cannot be {'null' if value is None else repr(value)}. Give {wanted}.") from None
+        return _scalar(value, kind)
+    except (ValueError, OverflowError):
+        shown = "null" if value is None else repr(value)
+        raise InputError(f"{name} cannot be {shown}. Give {_WANTED[kind]}.") from None
+
+
+def _as_list(value: Any) -> list[object]:
+    if value is None:
+        return []
+    if hasattr(value, "tolist"):  # an array, or a data frame's columns
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return list(value)
+    return [value]
+
+
+def _scalar(value: Any, kind: object) -> object:
+    """Convert one value. Text counts as a number too, since YAML reads 1e-5 as text."""
+    if getattr(value, "shape", None) == ():  # a scalar of NumPy or torch
+        value = value.item()
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if not isinstance(value, str | Real):
+        raise ValueError(value)
+    if kind is str:
+        return str(value)
+    if kind is bool:
+        return _truth(value)
+    if isinstance(value, bool):
+        raise ValueError(value)
+    if kind is float:
+        return float(value)
+    if isinstance(value, float) and not value.is_integer():
+        raise ValueError(value)
+    return int(value)  # type: ignore[arg-type]
+
+
+def _truth(value: Any) -> bool:
+    if isinstance(value, float):
+        raise ValueError(value)
+    if isinstance(value, str) and value.lower() in _TRUTH_WORDS:
+        return _TRUTH_WORDS[value.lower()]
+    return int(value) != 0

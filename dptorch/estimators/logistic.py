@@ -1,4 +1,4 @@
-"""LogisticRegression."""
+"""Logistic regression with scikit-learn's interface."""
 
 from typing import Self
 
@@ -14,7 +14,7 @@ from dptorch._utils.arrays import MatrixLike
 from dptorch.errors import InputError, require_choice
 from dptorch.estimators.base import Algorithm, DecentralizedEstimator
 
-_SHARES_OF_L1 = {"l1": 1.0, "l2": 0.0, "elasticnet": None, "auto": None, None: None}
+_SHARES_OF_L1 = {"l1": 1.0, "l2": 0.0, "elasticnet": None, "auto": None, None: None}  # None leaves it to l1_ratio
 
 
 class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
@@ -44,34 +44,43 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         algorithm: Algorithm = None,
         epsilon: float | None = None,
         delta: float = 1e-5,
+        noise: str = "independent",
     ) -> None:
-        self.penalty, self.C, self.l1_ratio = penalty, C, l1_ratio
-        self.fit_intercept, self.max_iter, self.tol, self.random_state = fit_intercept, max_iter, tol, random_state
-        self.agents, self.topology, self.algorithm = agents, topology, algorithm
-        self.epsilon, self.delta = epsilon, delta
+        self.penalty = penalty
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.agents = agents
+        self.topology = topology
+        self.algorithm = algorithm
+        self.epsilon = epsilon
+        self.delta = delta
+        self.noise = noise
 
     def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
-        """``owners`` names each row's agent."""
+        """Train on the rows of ``X``. ``owners`` names each row's agent."""
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+        classes = np.unique(y)
         if len(classes) < 2:
             raise InputError(f"y needs at least 2 classes, and has only one class: {classes[0]}.")
-        assumptions = (
-            [] if classes.tolist() in ([0, 1], [-1, 1]) else ["the classes, which were read from y, are public"]
-        )
-        loss = {"loss": "logistic"} if len(classes) == 2 else {"loss": "multinomial", "classes": len(classes)}
-        l1, l2 = self._weights(len(codes))
-        self.coef_, self.intercept_ = self._train(X, codes, owners, assumptions, l1=l1, l2=l2, **loss)
+        problem = "logistic" if len(classes) == 2 else "multinomial"
+        l1, l2 = self._penalties(np.shape(y)[0])
+        self.coef_, self.intercept_ = self._train(problem, X, y, owners=owners, l1=l1, l2=l2)
         self.classes_ = classes
         return self
 
-    def _weights(self, rows: int) -> tuple[float, float]:
+    def _penalties(self, rows: int) -> tuple[float, float]:
+        """Return l1 and l2. scikit-learn weighs the sum of the losses by C, where dptorch takes their mean."""
         require_choice("penalty", self.penalty, _SHARES_OF_L1)
         share = _SHARES_OF_L1[self.penalty]
-        if share is not None and self.l1_ratio not in (None, share):
+        if share is None:
+            share = self.l1_ratio or 0.0
+        elif self.l1_ratio not in (None, share):
             raise InputError(f"penalty={self.penalty!r} and l1_ratio={self.l1_ratio} disagree. Give one of them.")
-        share = (self.l1_ratio or 0.0) if share is None else share
         if not (self.C > 0 and 0 <= share <= 1):
             raise InputError("C must be above 0, and l1_ratio between 0 and 1.")
         strength = 0.0 if self.penalty is None else 1 / (self.C * rows)
@@ -84,7 +93,9 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
 
     def predict_log_proba(self, X: MatrixLike) -> np.ndarray:
         margins = self.decision_function(X)
-        return log_softmax(np.column_stack([0 * margins, margins]) if margins.ndim == 1 else margins, axis=1)
+        if margins.ndim == 1:  # the first of two classes has the margin 0
+            margins = np.column_stack([np.zeros_like(margins), margins])
+        return log_softmax(margins, axis=1)
 
     def predict_proba(self, X: MatrixLike) -> np.ndarray:
         return np.exp(self.predict_log_proba(X))

@@ -1,7 +1,6 @@
-"""ElasticNet and Lasso."""
+"""The elastic net and the lasso with scikit-learn's interface."""
 
-import warnings
-from typing import Any, Self
+from typing import Self
 
 import networkx as nx
 import numpy as np
@@ -20,8 +19,8 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
     Args:
         alpha: The weight of the penalty.
         l1_ratio: The share of it that is ℓ1.
-        target_center: With a budget, a public figure for the target's mean.
-        target_scale: The same for its spread.
+        target_center: With a budget, a public statistic for the target's mean.
+        target_scale: The same for its standard deviation.
     """
 
     def __init__(
@@ -40,30 +39,41 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
         delta: float = 1e-5,
         target_center: float = 0.0,
         target_scale: float = 1.0,
+        noise: str = "independent",
     ) -> None:
-        self.alpha, self.l1_ratio, self.target_center, self.target_scale = alpha, l1_ratio, target_center, target_scale
-        self.fit_intercept, self.max_iter, self.tol, self.random_state = fit_intercept, max_iter, tol, random_state
-        self.agents, self.topology, self.algorithm = agents, topology, algorithm
-        self.epsilon, self.delta = epsilon, delta
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.target_center = target_center
+        self.target_scale = target_scale
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.agents = agents
+        self.topology = topology
+        self.algorithm = algorithm
+        self.epsilon = epsilon
+        self.delta = delta
+        self.noise = noise
 
     def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
-        """``owners`` names each row's agent."""
+        """Train on the rows of ``X``. ``owners`` names each row's agent."""
         if not (0 <= self.alpha < np.inf and 0 <= self.l1_ratio <= 1):
             raise InputError("alpha must be at least 0, and l1_ratio between 0 and 1.")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        targets = np.asarray(y, dtype=float)
-        if (
-            self.epsilon is not None
-            and not 0.1 < np.sqrt(np.mean((targets - self.target_center) ** 2)) / self.target_scale < 4
-        ):
-            warnings.warn("Set target_center and target_scale to public figures that suit y.", stacklevel=2)
-        l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
-        weights, intercepts = self._train(X, targets, owners, [], l1=l1, l2=l2)
-        self.coef_, self.intercept_ = weights[0], float(intercepts[0])
+        weights, intercepts = self._train(
+            "elastic_net",
+            X,
+            np.asarray(y, dtype=float),
+            owners=owners,
+            l1=self.alpha * self.l1_ratio,
+            l2=self.alpha * (1 - self.l1_ratio),
+            target_center=self.target_center,
+            target_scale=self.target_scale,
+        )
+        self.coef_ = weights[0]
+        self.intercept_ = float(intercepts[0])
         return self
-
-    def _target_units(self) -> dict[str, Any]:
-        return {"target_center": self.target_center, "target_scale": self.target_scale}
 
     def predict(self, X: MatrixLike) -> np.ndarray:
         self._require_fitted()
@@ -92,8 +102,21 @@ class Lasso(ElasticNet):
         delta: float = 1e-5,
         target_center: float = 0.0,
         target_scale: float = 1.0,
+        noise: str = "independent",
     ) -> None:
-        self.alpha, self.l1_ratio, self.target_center, self.target_scale = alpha, 1.0, target_center, target_scale
-        self.fit_intercept, self.max_iter, self.tol, self.random_state = fit_intercept, max_iter, tol, random_state
-        self.agents, self.topology, self.algorithm = agents, topology, algorithm
-        self.epsilon, self.delta = epsilon, delta
+        super().__init__(
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            max_iter=max_iter,
+            tol=tol,
+            random_state=random_state,
+            agents=agents,
+            topology=topology,
+            algorithm=algorithm,
+            epsilon=epsilon,
+            delta=delta,
+            target_center=target_center,
+            target_scale=target_scale,
+            noise=noise,
+        )

@@ -1,9 +1,11 @@
-"""How many agents a config implies, which files they hold, and the graph that joins them."""
+"""How many agents the settings imply, which records each of them holds, and the graph that joins them."""
 
 import glob
 import os
 import re
+from collections.abc import Sequence
 from itertools import count, takewhile
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -16,34 +18,55 @@ from dptorch.data.traces import read_trace
 from dptorch.errors import InputError
 
 DEFAULT_AGENTS = 5
+_AGENT_PLACEHOLDER = re.compile(r"\{agent(:0?\d*d?)?\}")  # such as {agent} or {agent:02d}
 
 
-def site_files(config: Config, agents: int | None) -> list[str] | None:
-    """One path for each agent, if data.path is a pattern. ``{agent}`` counts from 0, or from 1 if need be."""
+def site_inputs(config: Config, agents: int | None) -> Sequence[Any] | None:
+    """Return each agent's own file, frame or records, or None if one input is to be split among them all."""
+    if config.objects.by_agent is not None:
+        return config.objects.by_agent
     path = os.path.expanduser(config.data.path or "")
     if config.data.name != "file" or os.path.exists(path):
         return None
-    if placeholder := re.search(r"\{agent(:0?\d*d?)?\}", path):
+    placeholder = _AGENT_PLACEHOLDER.search(path)
+    if placeholder:
+        return _numbered_files(path, placeholder[0], agents)
+    if re.search(r"[*?]", path):
+        return _matching_files(path)
+    return None
 
-        def named(number: int) -> str:
-            return path.replace(placeholder[0], placeholder[0].format(agent=number))
 
-        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # a rank cannot see the other sites' files
-        first = int(alone and not os.path.exists(named(0)) and os.path.exists(named(1)))
-        if agents is None and not alone:
-            raise InputError("With one file for each site, every rank must know the number of sites. Set agents.")
-        agents = agents or len(list(takewhile(os.path.exists, map(named, count(first))))) or 1
-        return [named(first + agent) for agent in range(agents)]
-    if not re.search(r"[*?]", path):
-        return None
-    files = sorted(glob.glob(path), key=lambda f: [int(p) if p.isdigit() else p for p in re.split(r"(\d+)", f)])
+def _numbered_files(pattern: str, placeholder: str, agents: int | None) -> list[str]:
+    """Fill in the agents' numbers. They count from 0, or from 1 if one process sees that there is no file 0."""
+
+    def file_of(number: int) -> str:
+        return pattern.replace(placeholder, placeholder.format(agent=number))
+
+    sees_every_file = int(os.environ.get("WORLD_SIZE", 1)) == 1
+    if agents is None and not sees_every_file:
+        raise InputError("With one file for each site, every rank must know the number of sites. Set agents.")
+    counts_from_one = sees_every_file and not os.path.exists(file_of(0)) and os.path.exists(file_of(1))
+    first = 1 if counts_from_one else 0
+    if agents is None:
+        existing = list(takewhile(os.path.exists, map(file_of, count(first))))
+        agents = len(existing) or 1  # with none, the reader reports the first file as missing
+    return [file_of(first + agent) for agent in range(agents)]
+
+
+def _matching_files(pattern: str) -> list[str]:
+    files = sorted(glob.glob(pattern), key=_natural_order)
     if not files:
-        raise InputError(f"No file matches {path}. Check data.path.")
+        raise InputError(f"No file matches {pattern}. Check data.path.")
     return files
 
 
+def _natural_order(name: str) -> list[int | str]:
+    """Return a sort key under which site_2 comes before site_10."""
+    return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
 def settle_agents(counts: dict[str, int | None]) -> int | None:
-    """The number of agents, from every source that fixes it."""
+    """Return the number of agents on which all the named sources agree, or None if none of them fixes it."""
     fixed = {source: number for source, number in counts.items() if number is not None}
     if len(set(fixed.values())) > 1:
         sources = ", ".join(f"{source} gives {number}" for source, number in fixed.items())
@@ -51,22 +74,42 @@ def settle_agents(counts: dict[str, int | None]) -> int | None:
     return next(iter(fixed.values()), None)
 
 
-def graph_from_file(config: Config) -> nx.Graph | None:
+def own_graph(config: Config) -> nx.Graph | Topology | None:
+    """Return the graph that the user gave as an object or a file, or None if the settings only name a kind of graph."""
     settings = config.topology
+    if config.objects.graph is not None:
+        return config.objects.graph
     if (settings.name == "file") != (settings.path is not None):
         raise InputError("topology=file and topology.path go together. Give both, or neither.")
     if settings.schedule == "trace":
-        links = [link for links in read_trace(settings.path, config.limits) for link in links]
-        graph = nx.empty_graph(max(map(max, links)) + 1)
-        graph.add_edges_from(links)
-        return graph
-    return None if settings.path is None else read_graph(settings.path, settings.directed, config.limits)
+        return _union_of(read_trace(settings.path, config.limits))
+    if settings.path is None:
+        return None
+    return read_graph(settings.path, settings.directed, config.limits)
 
 
-def build_topology(config: Config, agents: int, graph: nx.Graph | None) -> Topology:
-    settings, weights = config.topology, None
+def _union_of(trace: Sequence[Any]) -> nx.Graph:
+    """Return the graph of every link that a time-varying graph ever has."""
+    links = [link for links_of_a_round in trace for link in links_of_a_round]
+    graph = nx.empty_graph(max(map(max, links)) + 1)
+    graph.add_edges_from(links)
+    return graph
+
+
+def count_nodes(graph: nx.Graph | Topology | None) -> int | None:
+    """Return the number of agents that a user's graph fixes."""
+    if graph is None:
+        return None
+    return graph.agents if isinstance(graph, Topology) else len(graph)
+
+
+def build_topology(config: Config, agents: int, graph: nx.Graph | Topology | None) -> Topology:
+    """Return the user's ``graph``, or else the named one on this many agents, with its mixing weights."""
+    settings = config.topology
     if settings.schedule != "fixed" and (settings.weights or settings.directed):
-        raise InputError("A changing graph has undirected links and weights of its own. Give it no others.")
+        raise InputError("A time-varying graph has undirected links and weights of its own. Give it no others.")
+    if isinstance(graph, Topology):
+        return graph
     if graph is None:
         graph = named_graph(
             settings.name,
@@ -76,10 +119,14 @@ def build_topology(config: Config, agents: int, graph: nx.Graph | None) -> Topol
             seed=config.public_seed,
             limits=config.limits,
         )
-    if settings.weights:
-        from dptorch.data.tables.cells.numbers import read_numbers
-        from dptorch.data.tables.readers import read_table
+    return Topology(graph, _mixing_weights(config))
 
-        table = read_table(settings.weights, limits=config.limits, key="topology.weights")
-        weights = np.column_stack([read_numbers(table, column) for column in range(len(table.names))])
-    return Topology(graph, weights)
+
+def _mixing_weights(config: Config) -> np.ndarray | None:
+    if not config.topology.weights:
+        return None
+    from dptorch.data.tables.cells.numbers import read_numbers  # the readers are slow to import
+    from dptorch.data.tables.readers import read_table
+
+    table = read_table(config.topology.weights, limits=config.limits, key="topology.weights")
+    return np.column_stack([read_numbers(table, column) for column in range(len(table.names))])

@@ -1,4 +1,4 @@
-"""A task that runs the cloud method on one of its papers' problems."""
+"""The task of running the cloud method on one of the problems of its papers."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,10 +7,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from dptorch._utils.files import write_tensors
 from dptorch.autotune.factory import instantiate
 from dptorch.comm.hooks import Hook, Messages
-from dptorch.config.algorithms import subclass_of
+from dptorch.config.algorithms import algorithm_subclass
 from dptorch.config.keys import Config
 from dptorch.data.text import write_csv
 from dptorch.errors import InputError
@@ -23,24 +22,41 @@ from dptorch.problems.constrained.optimum import constrained_optimum, slater_bou
 from dptorch.problems.constrained.sets import Box
 from dptorch.tasks.agents import settle_agents
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
-from dptorch.tasks.task import Task
+from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World
+
+_STATE_BOUND = 10.0  # in both papers, every entry of an agent's state lies within ± this
+_SLATER_POINT = 0.0  # the origin is strictly feasible in both papers' problems
+
+
+@dataclass(kw_only=True)
+class CloudSolution(Solution):
+    """The joint state ``x`` of the agents, and the cloud's ``multipliers``."""
+
+    def save(self, folder: Path) -> None:
+        super().save(folder)
+        rows = [(f"x{position}", value) for position, value in enumerate(self.state["x"].tolist())]
+        write_csv(folder / "solution.csv", ("name", "value"), rows)
 
 
 @dataclass(kw_only=True)
 class CloudTask(Task):
+    """A coupled problem that a trusted cloud coordinates. Only the cloud's rank sees the metrics and the solution."""
+
     optimizer: Cloud
     example: CloudExample
 
     def prepare(self) -> None:
         self._optimum = constrained_optimum(self.example.costs.total, self.example.constraints)
 
-    def _joint(self) -> Tensor | None:
+    def _joint_state(self) -> Tensor | None:
+        """Return all the agents' states as (trials, dimension), on the cloud's rank alone."""
         everyone = self.network.gather(self.network.by_agent(self.optimizer.solution))
         return None if everyone is None else self.optimizer.joint_state(everyone).cpu()
 
     def metrics(self) -> dict[str, Tensor]:
-        state, multipliers = self._joint(), self.optimizer.multipliers
+        state = self._joint_state()
+        multipliers = self.optimizer.multipliers
         if state is None or multipliers is None:
             return {}
         return {
@@ -49,36 +65,45 @@ class CloudTask(Task):
             "dual_error": (multipliers.cpu() - self._optimum.multipliers).norm(dim=1),
         }
 
-    def save(self, folder: Path, writes: bool) -> list[str]:
-        state, multipliers = self._joint(), self.optimizer.multipliers
-        if writes and state is not None and multipliers is not None:
-            write_tensors(folder / "model.pt", {"x": state[0].clone(), "multipliers": multipliers[0].cpu().clone()})
-            rows = [(f"x{position}", value) for position, value in enumerate(state[0].tolist())]
-            write_csv(folder / "solution.csv", ("name", "value"), rows)
-        return []
+    def solution(self) -> CloudSolution | None:
+        state = self._joint_state()
+        multipliers = self.optimizer.multipliers
+        if state is None or multipliers is None:
+            return None
+        return CloudSolution(state={"x": state[0].clone(), "multipliers": multipliers[0].cpu().clone()})
 
 
 def cloud_task(config: Config, world: World, canary: int | None) -> CloudTask:
-    example, rounds = EXAMPLES[config.problem.name](), config.rounds or USUAL_ROUNDS
+    """Build the task. For an audit, ``canary`` picks one of two adjacent trajectories."""
+    example = EXAMPLES[config.problem.name]()
     constraints = example.constraints
-    settle_agents({"agents": config.agents, config.problem.name: len(constraints.sizes)})
-    network = world.network(len(constraints.sizes), config)
+    rounds = config.rounds or USUAL_ROUNDS
+    agents = len(constraints.sizes)
+    settle_agents({"agents": config.agents, config.problem.name: agents})
+    network = world.network(agents, config)
+
     states = torch.zeros(network.rows, constraints.sizes[0], dtype=torch.float64, device=network.device)
-    problem = constraints, Box(-10.0, 10.0), slater_bound(example.costs.total, constraints, 0.0)
     optimizer = instantiate(
-        subclass_of(Cloud, config.algorithm._target_), optimizer_spec(config, rounds), [states], network, *problem
+        algorithm_subclass(config, Cloud),
+        optimizer_spec(config, rounds),
+        [states],
+        network,
+        constraints,
+        Box(-_STATE_BOUND, _STATE_BOUND),
+        slater_bound(example.costs.total, constraints, _SLATER_POINT),
     )
     guarantee = Guarantee(seeded=config.seed is not None)
     if config.privacy.has_budget:
         guarantee = _protect(optimizer, example, config)
     if canary is not None and optimizer.mechanism is not None:
-        network.register_hook(_moving_a_report(constraints, optimizer.mechanism.scales, config.privacy.radius, canary))
-    costs = example.costs.for_rows(network.per_row(range(network.agents), torch.int64)[:, 0])
+        network.register_hook(_canary_hook(constraints, optimizer.mechanism.scales, config.privacy.radius, canary))
+
+    agent_of_each_row = network.per_row(range(network.agents), torch.int64)[:, 0]
     return CloudTask(
         config=config,
         rounds=rounds,
         optimizer=optimizer,
-        closure=costs,
+        closure=example.costs.for_rows(agent_of_each_row),
         guarantee=guarantee,
         noise_seed=optimizer.seed,
         example=example,
@@ -86,7 +111,8 @@ def cloud_task(config: Config, world: World, canary: int | None) -> CloudTask:
 
 
 def _protect(optimizer: Cloud, example: CloudExample, config: Config) -> Guarantee:
-    privacy, kind, paper = config.privacy, config.privacy.distribution, optimizer.variant == "paper"
+    """Give the cloud its noise, and return what that guarantees."""
+    privacy = config.privacy
     if privacy.noise_multiplier or privacy.noise != "independent":
         raise InputError("cloud adds its own noise. Give privacy.epsilon or privacy.round_epsilon alone.")
     optimizer.seed = noise_seed(config, optimizer.network)
@@ -94,36 +120,47 @@ def _protect(optimizer: Cloud, example: CloudExample, config: Config) -> Guarant
         privacy.epsilon or privacy.round_epsilon or 0.0,
         privacy.delta,
         radius=privacy.radius,
-        noise=kind,
+        noise=privacy.distribution,
         per_stream=privacy.epsilon is None,
-        constants=example.published.get(kind),
+        constants=example.published.get(privacy.distribution),
     )
-    whose = "the agents' reported trajectories differ" if paper else "one agent's reported trajectory differs"
+    is_as_published = optimizer.variant == "paper"
+    is_laplace = privacy.distribution == "laplace"
+    change = (
+        "the agents' reported trajectories differ" if is_as_published else "one agent's reported trajectory differs"
+    )
+    norm = "ℓ1" if is_laplace else "ℓ2"
     guarantee = Guarantee(
-        mechanism.ledger,
-        privacy.delta if kind == "gaussian" else 0.0,
-        f"{whose} by at most {privacy.radius:g} in {'ℓ1' if kind == 'laplace' else 'ℓ2'}, over all rounds",
-        "anyone who sees what the cloud sends",
+        ledger=mechanism.ledger,
+        delta=0.0 if is_laplace else privacy.delta,
+        adjacency=f"{change} by at most {privacy.radius:g} in {norm}, over all rounds",
+        adversary="anyone who sees what the cloud sends",
         seeded=config.seed is not None,
         scope=f"{COORDINATOR_SCOPE} It does not protect the costs f_i.",
     )
-    if not paper:
+    if not is_as_published:
         return guarantee
-    z = optimizer.stream_multiplier
-    stream = float(privacy.round_epsilon or (1 / z if kind == "laplace" else (0.5 / z - ndtri(privacy.delta)) / z))
-    remark = f"The paper's ε = {stream:.6g} is for each stream alone; this one is for all together."
-    return replace(guarantee, claims=lambda _: {"epsilon": stream, "epsilon_paper": stream}, remark=remark)
+    claimed = privacy.round_epsilon or _papers_epsilon(optimizer.stream_multiplier, privacy.delta, is_laplace)
+    remark = f"The paper's ε = {claimed:.6g} is for each stream alone; this one is for all together."
+    return replace(guarantee, claims=lambda _: {"epsilon": claimed, "epsilon_paper": claimed}, remark=remark)
 
 
-def _moving_a_report(constraints: Constraints, scales: Tensor, radius: float, side: int) -> Hook:
-    """For an audit: by ∓B/2 in round 1, along the coordinate that the noise hides least."""
+def _papers_epsilon(multiplier: float, delta: float, is_laplace: bool) -> float:
+    """Return the ε that the papers give one stream whose noise has this multiplier."""
+    if is_laplace:
+        return float(1 / multiplier)
+    return float((0.5 / multiplier - ndtri(delta)) / multiplier)
+
+
+def _canary_hook(constraints: Constraints, scales: Tensor, radius: float, side: int) -> Hook:
+    """Return a hook that moves one report by ∓B/2 in round 1, along the coordinate that the noise hides least."""
     moves = torch.eye(constraints.dimension, dtype=torch.float64) * radius / 2
     change = (constraints.entries(moves) - constraints.entries(-moves))[:, : constraints.count]
     exposure = (change / scales[: constraints.count]).nan_to_num().norm(dim=1)
     agent, entry = divmod(int(exposure.argmax()), constraints.sizes[0])
 
     def hook(sent: Messages) -> Tensor | None:
-        if (sent.name, sent.round) != ("x", 1):
+        if sent.name != "x" or sent.round != 1:
             return None
         payload = sent.payload.clone()
         payload[agent, :, entry] += radius * (side - 0.5)

@@ -1,4 +1,4 @@
-"""A task that schedules EV charging."""
+"""The task of scheduling the charging of electric vehicles, so that the total load is as flat as it can be."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from dptorch._utils.digests import array_digest
-from dptorch._utils.files import write_tensors
+from dptorch._utils.plotting import finish, new_figure, save_figure
 from dptorch.autotune.factory import instantiate
-from dptorch.config.algorithms import subclass_of
+from dptorch.config.algorithms import algorithm_subclass
 from dptorch.config.keys import Config, Data
 from dptorch.data import charging
 from dptorch.data.tables.cells.times import time_zone
@@ -23,80 +23,134 @@ from dptorch.problems.constrained.sets import ChargingSet
 from dptorch.problems.constrained.sharing import LoadFlattening, flattest_load
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
 from dptorch.tasks.reading import read_options
-from dptorch.tasks.task import Task
+from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World
 
-_GROUPS = 100
+# The paper's experiment has 100 groups of vehicles, 52 slots, and five households for each vehicle.
+_PAPERS_GROUPS = 100
+_PAPERS_SLOTS = 52
+_HOUSEHOLDS_PER_VEHICLE = 5
 _ROUNDS_WITHOUT_NOISE = 200
+_HOURS_IN_A_DAY = 24
+
+
+@dataclass(kw_only=True)
+class ChargingSolution(Solution):
+    """The ``schedules`` of all the agents.
+
+    Attributes:
+        fleet: The vehicles that they are for.
+        mean_rates: The mean charging rate of a vehicle in each slot.
+        loads: The curves of load.png, by their labels.
+        spans_a_day: Whether the slots are the hours of one day.
+    """
+
+    fleet: charging.Fleet
+    mean_rates: Tensor
+    loads: dict[str, Tensor]
+    spans_a_day: bool
+
+    def save(self, folder: Path) -> None:
+        super().save(folder)
+        slots = self.fleet.slot_names
+        write_csv(folder / "solution.csv", ("name", "value"), zip(slots, self.mean_rates.tolist(), strict=True))
+        by_row = zip(self.fleet.rows.tolist(), self.state["schedules"].numpy(), strict=True)
+        write_csv(folder / "schedules.csv", ("row", *slots), ([row, *rates.tolist()] for row, rates in by_row))
+        self._draw_loads(folder / "load.png")
+
+    def _draw_loads(self, path: Path) -> None:
+        figure, ((axes,),) = new_figure(1, 1, width=6.4, height=4.0)
+        slots = len(self.mean_rates)
+        times = np.arange(slots) * (_HOURS_IN_A_DAY / slots if self.spans_a_day else 1)
+        for (label, load), style in zip(self.loads.items(), ("C7", "C0", "k--"), strict=False):
+            axes.plot(times, load, style, label=label)
+        time_label = "hour of the day" if self.spans_a_day else "slot"
+        finish(axes, time_label, "kW for each household (true load, not private)")
+        save_figure(figure, path)
 
 
 @dataclass(kw_only=True)
 class ChargingTask(Task):
+    """A fleet that follows a coordinator's prices. Only the coordinator's rank sees the metrics and the solution."""
+
     optimizer: DPPGD
     fleet: charging.Fleet
     cost: LoadFlattening
 
     def prepare(self) -> None:
-        self._best: Tensor | None = None
+        self._best_total: Tensor | None = None
         if self.network.rank == 0 and self.config.reference:
-            self._best = flattest_load(self.cost, self.fleet.limits, self.fleet.energy, self.fleet.weights)
+            self._best_total = flattest_load(self.cost, self.fleet.limits, self.fleet.energy, self.fleet.weights)
 
     def _schedules(self) -> Tensor | None:
-        """Every agent's, on the coordinator's rank alone: even their sum is private."""
+        """Return every agent's schedule on the coordinator's rank alone, since even their sum is private."""
         return self.network.gather(self.network.by_agent(self.optimizer.solution))
 
     def _totals(self, schedules: Tensor) -> Tensor:
+        """Return the whole fleet's charging rate, as (trials, slots)."""
         return torch.tensordot(self.optimizer.weights, schedules, dims=1).cpu()
 
     def metrics(self) -> dict[str, Tensor]:
-        if (schedules := self._schedules()) is None:
+        schedules = self._schedules()
+        if schedules is None:
             return {}
-        found = {"objective": self.cost.values(self._totals(schedules))}
-        if self._best is not None:
-            found["relative_suboptimality"] = found["objective"] / self.cost.function(self._best) - 1
-        return found
+        metrics = {"objective": self.cost.values(self._totals(schedules))}
+        if self._best_total is not None:
+            metrics["relative_suboptimality"] = metrics["objective"] / self.cost.function(self._best_total) - 1
+        return metrics
 
-    def save(self, folder: Path, writes: bool) -> list[str]:
-        from dptorch.training.reports.figures import draw_load
-
-        fleet, everyone = self.fleet, self._schedules()
-        if not writes or everyone is None:
-            return []
-        schedules, total = everyone[:, 0].clone(), self._totals(everyone)[0]
-        write_tensors(folder / "model.pt", {"schedules": schedules.cpu()})
-        mean = (total / fleet.weights.sum()).tolist()
-        write_csv(folder / "solution.csv", ("name", "value"), zip(fleet.slot_names, mean, strict=True))
-        rows = ([row, *rates.tolist()] for row, rates in zip(fleet.rows.tolist(), schedules.cpu().numpy(), strict=True))
-        write_csv(folder / "schedules.csv", ("row", *fleet.slot_names), rows)
+    def solution(self) -> ChargingSolution | None:
+        schedules = self._schedules()
+        if schedules is None:
+            return None
+        total = self._totals(schedules)[0]
         loads = {"base load": self.cost.base_load, "with these schedules": self.cost.load(total)}
-        loads |= {} if self._best is None else {"optimum": self.cost.load(self._best)}
-        draw_load(folder / "load.png", loads, hours=self.config.data.name == "file")
-        return []
+        if self._best_total is not None:
+            loads["optimum"] = self.cost.load(self._best_total)
+        return ChargingSolution(
+            state={"schedules": schedules[:, 0].clone().cpu()},
+            fleet=self.fleet,
+            mean_rates=total / self.fleet.weights.sum(),
+            loads=loads,
+            spans_a_day=self.config.data.name == "file",
+        )
 
 
 def charging_task(config: Config, world: World, canary: int | None) -> ChargingTask:
+    """Build the task. For an audit, ``canary`` picks one of two adjacent fleets."""
     privacy = config.privacy
     if privacy.round_epsilon or privacy.noise_multiplier or privacy.noise != "independent":
         raise InputError("dp_pgd has one pure budget for the whole run. Give privacy.epsilon alone.")
-    fleet, base_load = _read(config) if config.data.name == "file" else _generate(config)
+    fleet, base_load = _read_input(config) if config.data.name == "file" else _generate_input(config)
     vehicles = float(fleet.weights.sum())
     if canary is not None:
         fleet = _with_canary(fleet, canary, privacy.energy_change)
-    cost = LoadFlattening(base_load, config.problem.households or 5 * vehicles)
-    config, rounds = _with_step(config, cost.households), config.rounds or _choose_rounds(config, vehicles)
+    cost = LoadFlattening(base_load, config.problem.households or _HOUSEHOLDS_PER_VEHICLE * vehicles)
+    rounds = config.rounds or _choose_rounds(config, vehicles)
+    config = _with_papers_step(config, cost.households)
+
     network = world.network(len(fleet.energy), config)
-    own = slice(network.local.start, network.local.stop)
+    local = slice(network.local.start, network.local.stop)
     schedules = torch.zeros(network.rows, len(base_load), dtype=torch.float64, device=network.device)
-    kind, sets = subclass_of(DPPGD, config.algorithm._target_), ChargingSet(fleet.limits[own], fleet.energy[own])
     optimizer = instantiate(
-        kind, optimizer_spec(config, rounds), [schedules], network, cost, sets, weights=fleet.weights
+        algorithm_subclass(config, DPPGD),
+        optimizer_spec(config, rounds),
+        [schedules],
+        network,
+        cost,
+        ChargingSet(fleet.limits[local], fleet.energy[local]),
+        weights=fleet.weights,
     )
+    guarantee = _protect(optimizer, config, rounds, fleet.assumptions)
+    notes = list(fleet.notes)
+    if not config.rounds:
+        notes.append(f"chosen: rounds={rounds}")
     return ChargingTask(
         config=config,
         rounds=rounds,
         optimizer=optimizer,
-        guarantee=_protect(optimizer, config, rounds, fleet.assumptions),
-        notes=fleet.notes + ([] if config.rounds else [f"chosen: rounds={rounds}"]),
+        guarantee=guarantee,
+        notes=notes,
         facts={"data": array_digest(fleet.limits, fleet.energy, base_load)},
         noise_seed=optimizer.seed,
         fleet=fleet,
@@ -105,6 +159,7 @@ def charging_task(config: Config, world: World, canary: int | None) -> ChargingT
 
 
 def _sensitivity(config: Config) -> float:
+    """Return the paper's bound Δ = 2δr + δE on how far one vehicle's projection can move."""
     return 2 * config.privacy.rate_change + config.privacy.energy_change
 
 
@@ -115,60 +170,74 @@ def _choose_rounds(config: Config, vehicles: float) -> int:
     return suggest_rounds(config.privacy.epsilon, vehicles, _sensitivity(config), config.problem.rate, variant)
 
 
-def _with_step(config: Config, households: float) -> Config:
-    """The paper's c is a step for each household."""
+def _with_papers_step(config: Config, households: float) -> Config:
+    """Turn the paper's c, which is a step for each household, into the optimizer's learning rate."""
     algorithm = config.algorithm
     if algorithm.settings["c"] is None:
         return config
-    return replace(
-        config, algorithm=replace(algorithm, args={"lr": algorithm.settings["c"] * households, **algorithm.args})
-    )
+    arguments = {"lr": algorithm.settings["c"] * households, **algorithm.args}
+    return replace(config, algorithm=replace(algorithm, args=arguments))
 
 
 def _protect(optimizer: DPPGD, config: Config, rounds: int, assumptions: list[str]) -> Guarantee:
-    privacy, seeded = config.privacy, config.seed is not None
+    """Give the coordinator its noise, if there is a budget, and return what that guarantees."""
+    privacy = config.privacy
+    seeded = config.seed is not None
     if not privacy.epsilon:
         return Guarantee(seeded=seeded)
     optimizer.seed = noise_seed(config, optimizer.network)
-    ledger = optimizer.protect(privacy.epsilon, rounds, _sensitivity(config)).ledger
-    adjacency = (
-        f"one vehicle's limits differ by at most {privacy.rate_change:g} kW in ℓ1 over the slots, and its "
-        f"sum of rates by at most {privacy.energy_change:g} kW; the number of vehicles is public"
+    mechanism = optimizer.protect(privacy.epsilon, rounds, _sensitivity(config))
+    return Guarantee(
+        ledger=mechanism.ledger,
+        delta=0.0,
+        adjacency=(
+            f"one vehicle's limits differ by at most {privacy.rate_change:g} kW in ℓ1 over the slots, and its "
+            f"sum of rates by at most {privacy.energy_change:g} kW; the number of vehicles is public"
+        ),
+        adversary="anyone who sees what the coordinator broadcasts",
+        assumptions=assumptions,
+        seeded=seeded,
+        scope=COORDINATOR_SCOPE,
     )
-    adversary = "anyone who sees what the coordinator broadcasts"
-    return Guarantee(ledger, 0.0, adjacency, adversary, assumptions, seeded, scope=COORDINATOR_SCOPE)
 
 
-def _with_canary(fleet: charging.Fleet, side: int, change: float) -> charging.Fleet:
-    """For an audit: one vehicle needs no energy, or δE."""
-    weights, energy, first = fleet.weights.copy(), fleet.energy.copy(), int(fleet.limits.sum(1).argmax())
-    weights[first], energy[first] = 1.0, side * min(change, fleet.limits[first].sum())
+def _with_canary(fleet: charging.Fleet, side: int, energy_change: float) -> charging.Fleet:
+    """Return the fleet with one vehicle that needs no energy on side 0, and δE on side 1."""
+    canary = int(fleet.limits.sum(1).argmax())
+    weights = fleet.weights.copy()
+    weights[canary] = 1.0
+    energy = fleet.energy.copy()
+    energy[canary] = side * min(energy_change, fleet.limits[canary].sum())
     return replace(fleet, weights=weights, energy=energy)
 
 
-def _generate(config: Config) -> tuple[charging.Fleet, np.ndarray]:
-    groups = config.agents or _GROUPS
+def _generate_input(config: Config) -> tuple[charging.Fleet, np.ndarray]:
+    """Return the paper's fleet and base load."""
     if config.data.name != "synthetic" or config.data.load_path:
         raise InputError("EV charging takes data=synthetic, or data=file with data.path and data.load_path.")
+    groups = config.agents or _PAPERS_GROUPS
     config.limits.check("agents", groups)
-    config.limits.check("cells", groups * config.trials * 52, "The schedules")
+    config.limits.check("cells", groups * config.trials * _PAPERS_SLOTS, "The schedules")
     fleet = charging.paper_fleet(groups, config.problem.vehicles, config.problem.rate, config.public_seed)
     return fleet, charging.paper_base_load()
 
 
-def _read(config: Config) -> tuple[charging.Fleet, np.ndarray]:
-    data, slots = config.data, config.problem.slots
+def _read_input(config: Config) -> tuple[charging.Fleet, np.ndarray]:
+    """Return the fleet and the base load of the user's two files."""
+    data = config.data
+    slots = config.problem.slots
     if not (data.path and data.load_path):
         raise InputError("EV charging on files needs data.path for the visits and data.load_path for the base load.")
     if config.agents is not None:
         raise InputError("Each row of the file is one agent. Leave agents out.")
-    names, zone = (data.arrival, data.departure, data.energy), time_zone(data.timezone)
-    visits = read_table(data.path, read_options(data, *names), config.limits)
+    zone = time_zone(data.timezone)
+
+    columns = (data.arrival, data.departure, data.energy)
+    visits = read_table(data.path, read_options(data, *columns), config.limits)
     config.limits.check("cells", len(visits) * config.trials * slots, "The schedules")
-    fleet = charging.read_fleet(visits, names, config.problem.rate, slots, data.infeasible, zone, data.day_first)
-    series = read_table(
-        data.load_path, read_options(Data(decimal=data.decimal), data.load_column), config.limits, "data.load_path"
-    )
-    base_load = charging.read_base_load(series, data.load_column, slots, zone) * data.load_scale
+    fleet = charging.read_fleet(visits, columns, config.problem.rate, slots, data.infeasible, zone, data.day_first)
+
+    load_options = read_options(Data(decimal=data.decimal), data.load_column)
+    series = read_table(data.load_path, load_options, config.limits, "data.load_path")
     fleet.notes += series.notes
-    return fleet, base_load
+    return fleet, charging.read_base_load(series, data.load_column, slots, zone) * data.load_scale

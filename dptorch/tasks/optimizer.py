@@ -1,33 +1,39 @@
-"""What a config asks of its optimizer."""
+"""What a run's settings ask of its optimizer, and the seed of its noise."""
 
 import hashlib
-from types import MappingProxyType
 
 from dptorch.autotune.factory import OptimizerSpec
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config, steering_settings
-from dptorch.optim.base.defaults import Settings
+from dptorch.config.stored import plain
+from dptorch.tasks.resumed_run import NEW_RUN, ResumedRun
 
-NO_SETTINGS: Settings = MappingProxyType({})
+_UNHASHED_VALUES = {"rounds": 200, "privacy.clip": 1.0}
+"""Values that count as defaults in the seed of the noise, although those of the keys are null."""
 
 
-def optimizer_spec(config: Config, rounds: int, earlier: Settings = NO_SETTINGS) -> OptimizerSpec:
+def optimizer_spec(config: Config, rounds: int, resumed: ResumedRun = NEW_RUN) -> OptimizerSpec:
+    """Return the algorithm's keys and arguments, in the form that ``autotune`` takes."""
     algorithm = config.algorithm
     return OptimizerSpec(
-        rounds, algorithm.settings, algorithm.args, earlier, seed=config.seed, public_seed=config.public_seed
+        rounds, algorithm.settings, algorithm.args, resumed.settings, seed=config.seed, public_seed=config.public_seed
     )
 
 
 def noise_seed(config: Config, network: Network) -> int | None:
-    """Runs that share a seed but not their settings get unrelated noise, or subtraction would remove it."""
+    """Return the seed of the noise, which is a hash of ``seed`` and of the other settings.
+
+    Runs that share a seed but not their settings must get unrelated noise, or subtraction would remove it. Keys at
+    their defaults are left out of the hash, so that adding a key to dptorch changes no seeded result.
+    """
+    if config.objects.noise_seed is not None:
+        return config.objects.noise_seed
     if config.seed is None:
         return None
-    defaults = steering_settings(Config()) | {
-        "rounds": 200,
-        "privacy.clip": 1.0,
-    }  # left out, so that a new key changes no seeded result
-    if config.problem.family in ("cloud", "charging"):  # they clip nothing
+    defaults = steering_settings(Config()) | _UNHASHED_VALUES
+    if not config.learns:  # a constrained problem clips nothing
         defaults["privacy.clip"] = config.privacy.clip
-    settings = {n: v for n, v in steering_settings(config).items() if n != "device" and v != defaults.get(n)}
-    identity = repr([sorted(settings.items()), network.agents, network.graph_digest])
+    settings = plain(steering_settings(config))
+    changed = {name: value for name, value in settings.items() if name != "device" and value != defaults.get(name)}
+    identity = repr([sorted(changed.items()), network.agents, network.graph_digest])
     return int(hashlib.sha256(identity.encode()).hexdigest(), 16)

@@ -1,4 +1,4 @@
-"""What the run loop needs of a problem and its algorithm."""
+"""What the trainer needs of a problem and its algorithm."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from dptorch._utils.files import write_tensors
 from dptorch.comm.hooks import TrafficMeter
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config
@@ -16,10 +17,20 @@ from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.guarantee import Guarantee
 from dptorch.privacy.noise import Noise
 
+MANY_LOG_POINTS = 200
+FEW_LOG_POINTS = 20  # for a task whose metrics are costly
+
 
 @dataclass(frozen=True)
 class Learned:
-    """What a prelude has released, at the cost of ``spent`` and of this rank's ``traffic``."""
+    """The result of private preprocessing.
+
+    Attributes:
+        schema: The schema that it found.
+        spent: Its releases, which count towards the run's budget.
+        notes: What the user should be told of it.
+        traffic: The messages and the bytes that this rank sent for it.
+    """
 
     schema: Schema
     spent: tuple[Gaussian, ...]
@@ -27,8 +38,14 @@ class Learned:
     traffic: tuple[int, int]
 
 
-class Prelude(Protocol):
-    """Releases that a task must be built from. They wait for a folder, in which their keys are saved first."""
+class PrivatePreprocessing(Protocol):
+    """Noisy releases that must come before a task can be built, such as those that give a private schema.
+
+    Attributes:
+        network: The network that carries them.
+        noise: Their noise, whose keys a stored run saves before the first message.
+        conditions: What must be unchanged when a resumed run replays them.
+    """
 
     network: Network
     noise: Noise
@@ -38,11 +55,38 @@ class Prelude(Protocol):
 
 
 @dataclass(kw_only=True)
-class Task:
-    """Its methods are collective: every rank calls them together.
+class Solution:
+    """What a task has found in its first trial.
 
-    ``facts`` are what, beyond the config, a resumed run must share with the first. With ``keeps_data`` each rank
-    holds only its own sites' records, and logs on its own.
+    Attributes:
+        state: The tensors that model.pt holds.
+    """
+
+    state: dict[str, Any]
+
+    def save(self, folder: Path) -> None:
+        """Write the solution's files into a run's folder."""
+        write_tensors(folder / "model.pt", self.state)
+
+
+@dataclass(kw_only=True)
+class Task:
+    """An optimizer with its objective, ready for the first round. Every rank calls the methods together.
+
+    Attributes:
+        config: The settings that it was built from.
+        rounds: The rounds to take, or their cap if it ``ends_by_a_test``.
+        optimizer: The algorithm.
+        closure: What the optimizer steps on.
+        guarantee: What the run may say about its privacy.
+        notes: What the user should be told before the first round.
+        facts: What a resumed run must share with the first, beyond the settings, such as a digest of the data.
+        resolved: The values that were chosen for open keys outside the algorithm's own.
+        noise_seed: The seed of the noise, or None if its keys came from the operating system.
+        keeps_data: Whether each rank holds only the records of its own sites, and so logs on its own.
+        log_points: About how often the metrics are computed.
+        preprocessing: Releases that must be made first. A task that has them only stands in for the real one.
+        ends_by_a_test: Whether a test of optimality decides the last round.
     """
 
     config: Config
@@ -52,12 +96,12 @@ class Task:
     guarantee: Guarantee
     notes: list[str] = field(default_factory=list)
     facts: dict[str, str | int] = field(default_factory=dict)
-    resolved: dict[str, float | None] = field(default_factory=dict)  # keys beside the algorithm's that were left open
+    resolved: dict[str, float | None] = field(default_factory=dict)
     noise_seed: int | None = field(default=None, repr=False)
     keeps_data: bool = False
-    log_points: int = 200
-    prelude: Prelude | None = None  # with one, this task only stands in for the real one
-    ends_by_a_test: bool = False  # ``rounds`` is then a cap
+    log_points: int = MANY_LOG_POINTS
+    preprocessing: PrivatePreprocessing | None = None
+    ends_by_a_test: bool = False
 
     def __post_init__(self) -> None:
         self.meter = self.network.register_hook(TrafficMeter())
@@ -66,30 +110,36 @@ class Task:
     def network(self) -> Network:
         return self.optimizer.network
 
+    @property
+    def is_measured_here(self) -> bool:
+        """Whether this rank has metrics to report."""
+        return self.network.rank == 0 or self.keeps_data
+
     def prepare(self) -> None:
         """Solve the problem centrally, to measure against. This comes after every check of the input."""
 
     def metrics(self) -> dict[str, Tensor]:
-        """One value for each trial, on the ranks that log."""
+        """Return each metric with one value for each trial, or nothing on a rank that does not report."""
         raise NotImplementedError
 
     def is_done(self) -> bool:
-        """Whether the test of optimality passes."""
+        """Return whether the test of optimality passes."""
         return False
 
     def conclude(self) -> tuple[bool | None, list[str]]:
-        """After the last round: whether it converged, if that applies, and what to say of that."""
+        """Return whether the finished run has converged, or None if that does not apply, and what to say of it."""
         return None, []
 
     def baseline(self) -> dict[str, float]:
-        """The metrics of a constant predictor."""
+        """Return the test metrics of a constant predictor."""
         return {}
 
-    def save(self, folder: Path, writes: bool) -> list[str]:
-        """Write the results, and return what the user should be told of them."""
+    def solution(self) -> Solution | None:
+        """Return what the finished run has found, or None on a rank that may not see it."""
         raise NotImplementedError
 
     def state_dict(self) -> dict[str, Any]:
+        """Return all that a checkpoint needs of the task."""
         return {
             "model": self.optimizer.flat().clone(),
             "optimizer": self.optimizer.state_dict(),
@@ -97,13 +147,12 @@ class Task:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint, but with this run's own learning rate and penalties."""
         optimizer = self.optimizer
-        settings = [{name: group[name] for name in optimizer.defaults} for group in optimizer.param_groups]
+        settings_by_group = [{name: group[name] for name in optimizer.defaults} for group in optimizer.param_groups]
         optimizer.assign(state["model"])
         optimizer.load_state_dict(state["optimizer"])
-        for group, own in zip(optimizer.param_groups, settings, strict=True):
-            group.update(own)
-        if optimizer.average_after is not None and optimizer.round <= optimizer.average_after:
-            for name in [name for name in optimizer.memory if name.startswith("average")]:
-                del optimizer.memory[name]  # a longer run begins its average later
+        for group, settings in zip(optimizer.param_groups, settings_by_group, strict=True):
+            group.update(settings)
+        optimizer.forget_premature_average()
         self.meter.messages, self.meter.bytes = state["traffic"]

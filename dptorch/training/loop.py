@@ -1,135 +1,160 @@
-"""The rounds of a run, with its logs, checkpoints and stop signals."""
+"""The rounds of a run, with its log points and its test for divergence."""
 
 import math
-import time
-from pathlib import Path
+from contextlib import nullcontext
 
 import torch
+from torch import Tensor
 
-from dptorch.errors import Diverged, Interrupted
+from dptorch.errors import Diverged
 from dptorch.tasks.learning.stopping import is_test_round
-from dptorch.tasks.task import Task
-from dptorch.tasks.world import World
-from dptorch.training.checkpoints import Checkpoints
+from dptorch.tasks.task import MANY_LOG_POINTS, Task
+from dptorch.training.checkpointer import Checkpointer, LoopState
+from dptorch.training.reports.record import History
+from dptorch.training.reports.reporter import Reporter
 from dptorch.training.reports.tensorboard import Board
-from dptorch.training.reports.terminal import progress
-from dptorch.training.resuming import fingerprint, restore
-from dptorch.training.signals import Halting
 
 _DIVERGED_NORM = 1e15
-_DIVERGED_GROWTH = 1e8
-_SAMPLED_EPSILON_POINTS = 10  # accounting with sampling takes up to a second
+_DIVERGED_GROWTH = 1e8  # of the objective
+# Looking at the iterates costs a tenth of a small round, so a long run does it only now and then.
+_ROUNDS_ALWAYS_CHECKED = 1000
+_ROUNDS_BETWEEN_CHECKS = 8
+_SAMPLED_EPSILON_POINTS = 10  # accounting with Poisson sampling takes up to a second for each
+# A run whose end is not known logs this often for each doubling of its rounds.
+_MANY_POINTS_PER_DOUBLING = 32
+_FEW_POINTS_PER_DOUBLING = 4
+_BAND = (0.1, 0.9)  # the quantiles of the trials between which a figure shades
 
 
 class Loop:
-    def __init__(self, task: Task, folder: Path, world: World) -> None:
-        self.task, self.folder, self.world = task, folder, world
-        self.checkpoints = Checkpoints(folder, world)
-        self.history: list[tuple[int, dict[str, float]]] = []
-        self.latest: dict[str, torch.Tensor] = {}
-        self.seconds, self._halting = 0.0, Halting(task.network, world)
-        self._stride = task.config.log_every or math.ceil(task.rounds / task.log_points)
-        self._fingerprint = fingerprint(task)
+    """Steps a task's optimizer to the end. Every rank runs it together.
 
-    def resume(self) -> list[str]:
-        """Load the newest checkpoint, if there is one, and return notes for the user."""
-        state = restore(self.task, self.checkpoints, self.world)
-        if state is None:
-            return ["no round had been run, so starting from the beginning"]
-        self.history, self.seconds = state["history"], state["seconds"]
-        return [*self.checkpoints.skipped, f"resuming after round {state['round']}"]
+    Attributes:
+        state: The log points so far, and the seconds that the rounds have taken.
+        latest_metrics: The metrics of the last log point, with one value for each trial.
+    """
 
-    def run(self, board: Board | None) -> None:
-        task, optimizer, every = self.task, self.task.optimizer, self.task.config.checkpoint_every
-        if board:
-            for point in self.history:
-                board.scalars(*point)
-        with self._halting.catching_signals(), progress(task.config.algorithm.name, task.rounds) as advance:
-            if optimizer.round == 0:  # every rank's keys are on disk before the first message
-                self._save()
-                self.checkpoints.started.touch()
-            self._end_if_done()
-            if optimizer.round == task.rounds:  # only the results are left to write
-                self.latest = task.metrics()
-            self._mark = self._halting.saved_at = time.perf_counter()
-            for round_ in range(optimizer.round + 1, task.rounds + 1):
-                optimizer.step(task.closure)
-                self._end_if_done()
-                logs = self._is_log_round(round_) or round_ in (1, task.rounds)
-                checks = logs or round_ < 1000 or round_ % 8 == 0  # a check costs a tenth of a small round
-                if checks and not torch.linalg.vector_norm(optimizer.flat()).item() < _DIVERGED_NORM:
-                    self._diverged("the iterates are no longer finite or of any sensible size")
-                if logs:
-                    self._log(board)
-                if checks:
+    def __init__(
+        self, task: Task, reporter: Reporter, checkpointer: Checkpointer | None = None, board: Board | None = None
+    ) -> None:
+        self.task = task
+        self.state = LoopState() if checkpointer is None else checkpointer.state
+        self.latest_metrics: dict[str, Tensor] = {}
+        self._reporter = reporter
+        self._checkpointer = checkpointer
+        self._board = board
+        self._rounds_between_points = task.config.log_every or math.ceil(task.rounds / task.log_points)
+
+    def run(self) -> None:
+        """Take the rounds that are left."""
+        task = self.task
+        checkpointer = self._checkpointer
+        if self._board:
+            for round_, point in self.state.points:
+                self._board.scalars(round_, point)
+        checkpointing = nullcontext() if checkpointer is None else checkpointer.running()
+        with checkpointing, self._reporter.progress(task.config.algorithm.name, task.rounds) as advance:
+            self._end_if_optimal()
+            if task.optimizer.round == task.rounds:  # a resumed run may have only its results left to write
+                self.latest_metrics = task.metrics()
+            self.state.start_the_clock()
+            for round_ in range(task.optimizer.round + 1, task.rounds + 1):
+                task.optimizer.step(task.closure)
+                self._end_if_optimal()
+                is_logged = self._is_log_round(round_)
+                if is_logged or round_ < _ROUNDS_ALWAYS_CHECKED or round_ % _ROUNDS_BETWEEN_CHECKS == 0:
+                    self._require_sensible_iterates()
                     advance(round_)
-                stop, due = self._halting.decide(round_)
-                if stop or (round_ % every == 0 if every else due) or round_ == task.rounds:
-                    self._save()
-                if stop and round_ < task.rounds:
-                    raise Interrupted(
-                        f"Stopped after round {round_}. Continue with resume=true out={self.folder}.", stop
-                    )
+                if is_logged:
+                    self._log(round_)
+                if checkpointer is not None:
+                    checkpointer.after_round(round_)
                 if round_ == task.rounds:
                     break
+        if checkpointer is None:
+            self.state.read_the_clock()
 
-    def _end_if_done(self) -> None:
+    def _end_if_optimal(self) -> None:
         task = self.task
         if task.ends_by_a_test and is_test_round(task.optimizer.round) and task.is_done():
             task.rounds = task.optimizer.round
 
     def _is_log_round(self, round_: int) -> bool:
-        """If the end is not known, the points thin out as the run goes on."""
-        if self.task.ends_by_a_test and not self.task.config.log_every:
-            return is_test_round(round_, 32 if self.task.log_points > 100 else 4)
-        return round_ % self._stride == 0
+        """Return whether to compute the metrics. If the end is not known, the points thin out as the run goes on."""
+        task = self.task
+        if round_ in (1, task.rounds):
+            return True
+        if task.ends_by_a_test and not task.config.log_every:
+            is_cheap = task.log_points == MANY_LOG_POINTS
+            return is_test_round(round_, _MANY_POINTS_PER_DOUBLING if is_cheap else _FEW_POINTS_PER_DOUBLING)
+        return round_ % self._rounds_between_points == 0
 
-    def _log(self, board: Board | None) -> None:
-        task, round_ = self.task, self.task.optimizer.round
-        self.latest = task.metrics()
-        point = {f"metrics/{name}": float(values.mean()) for name, values in self.latest.items()}
-        point |= _spreads(self.latest)
+    def _log(self, round_: int) -> None:
+        task = self.task
+        self.latest_metrics = task.metrics()
+        point = {f"metrics/{name}": float(values.mean()) for name, values in self.latest_metrics.items()}
+        point |= _bands(self.latest_metrics)
         point |= {f"traffic/{name}": float(total) for name, total in self.traffic().items()}
-        spacing = self._stride * math.ceil(task.rounds / self._stride / _SAMPLED_EPSILON_POINTS)
-        if board and (not task.guarantee.is_sampled or round_ % spacing == 0 or round_ == task.rounds):
+        if task.is_measured_here and self._logs_epsilon(round_):
             point |= {f"privacy/{name}": value for name, value in task.guarantee.curves(round_).items()}
-        self.history.append((round_, point))
-        if board:
-            board.scalars(round_, point)
+        self.state.points.append((round_, point))
+        if self._board:
+            self._board.scalars(round_, point)
         if task.guarantee.ledger is None:  # a private run may not stop on what it sees of the raw data
-            first, now = (values.get("metrics/objective", 0.0) for values in (self.history[0][1], point))
-            if not now < _DIVERGED_GROWTH * (abs(first) + 1):
-                self._diverged(f"the objective grew from {first:.3g} to {now:.3g}")
+            self._require_a_bounded_objective()
+
+    def _logs_epsilon(self, round_: int) -> bool:
+        task = self.task
+        if not task.guarantee.is_sampled or round_ == task.rounds:
+            return True
+        points = task.rounds / self._rounds_between_points
+        return round_ % (self._rounds_between_points * math.ceil(points / _SAMPLED_EPSILON_POINTS)) == 0
 
     def traffic(self) -> dict[str, int]:
-        counts = self.task.network.all_gather([self.task.meter.messages, self.task.meter.bytes])
-        return {"messages": sum(count[0] for count in counts), "bytes": sum(count[1] for count in counts)}
+        """Return the messages and the bytes that all ranks have sent so far."""
+        meter = self.task.meter
+        messages, sizes = zip(*self.task.network.all_gather([meter.messages, meter.bytes]), strict=True)
+        return {"messages": sum(messages), "bytes": sum(sizes)}
 
-    def _diverged(self, sign: str) -> None:
+    def history(self) -> History:
+        """Return the log points as one curve for each tag."""
+        history: History = {}
+        for round_, point in self.state.points:
+            for tag, value in point.items():
+                rounds, values = history.setdefault(tag, ([], []))
+                rounds.append(round_)
+                values.append(value)
+        return history
+
+    def _require_sensible_iterates(self) -> None:
+        if not torch.linalg.vector_norm(self.task.optimizer.flat()).item() < _DIVERGED_NORM:  # NaN fails too
+            raise self._diverged("the iterates are no longer finite or of any sensible size")
+
+    def _require_a_bounded_objective(self) -> None:
+        first = self.state.points[0][1].get("metrics/objective", 0.0)
+        latest = self.state.points[-1][1].get("metrics/objective", 0.0)
+        if not latest < _DIVERGED_GROWTH * (abs(first) + 1):
+            raise self._diverged(f"the objective grew from {first:.3g} to {latest:.3g}")
+
+    def _diverged(self, sign: str) -> Diverged:
         task = self.task
         remedy = "Set algorithm.robust" if task.config.byzantine.agents else task.optimizer.traits.remedy
-        raise Diverged(
+        scaling = "" if task.config.data.name in ("custom", "memory") else " with data.scale=standard"
+        message = (
             f"{task.config.algorithm.name} diverged in round {task.optimizer.round}: {sign}. "
-            f"{remedy}, or scale the features with data.scale=standard. "
-            f"The logs are in {self.folder}."
+            f"{remedy}, or scale the features{scaling}."
         )
-
-    def _save(self) -> None:
-        task, round_ = self.task, self.task.optimizer.round
-        if round_:
-            self.seconds += (now := time.perf_counter()) - self._mark
-            self._mark = self._halting.saved_at = now
-        extras = {"fingerprint": self._fingerprint, "history": self.history, "seconds": self.seconds}
-        self.checkpoints.save(round_, task.state_dict() | extras)
-        task.network.all_gather(None)
-        self.checkpoints.prune(round_)
+        if self._checkpointer is not None:
+            message += f" The logs are in {self._checkpointer.folder}."
+        return Diverged(message)
 
 
-def _spreads(metrics: dict[str, torch.Tensor]) -> dict[str, float]:
-    """The ends of the middle 80% of the trials."""
-    found: dict[str, float] = {}
+def _bands(metrics: dict[str, Tensor]) -> dict[str, float]:
+    """Return the two ends of the middle 80% of the trials, for each metric."""
+    ends: dict[str, float] = {}
     for name, values in metrics.items():
         if len(values) > 1:
-            ends = values.double().cpu().quantile(torch.tensor([0.1, 0.9], dtype=torch.float64)).tolist()
-            found |= {f"spread/{name}_low": ends[0], f"spread/{name}_high": ends[1]}
-    return found
+            low, high = values.double().cpu().quantile(torch.tensor(_BAND, dtype=torch.float64)).tolist()
+            ends[f"spread/{name}_low"] = low
+            ends[f"spread/{name}_high"] = high
+    return ends

@@ -1,58 +1,89 @@
-"""Releases that come before a task can be built. Their keys are saved first, so that a resumed run replays them."""
+"""Noisy releases that come before a task can be built, such as the histograms of a private schema.
+
+A run with a folder saves their noise keys first, so that it replays the same noise if it is resumed.
+"""
 
 from pathlib import Path
 
-import torch
-
-from dptorch._utils.files import atomically
+from dptorch._utils.files import write_tensors
 from dptorch.errors import InputError
 from dptorch.tasks.building import build_task
-from dptorch.tasks.task import Prelude, Task
+from dptorch.tasks.task import PrivatePreprocessing, Task
 from dptorch.tasks.world import World
-from dptorch.training.checkpoints import FORMAT, read_state
-from dptorch.training.resuming import earlier_run
-from dptorch.training.run_folder import locked
-from dptorch.training.transcript import witnessing
+from dptorch.training.checkpoint_files import FORMAT, PRIVATE_FILE, PRIVATE_FOLDER, read_checkpoint
+from dptorch.training.resuming import DIFFERENCES_SHOWN, resumed_run
+from dptorch.training.run_folder import CONDITIONAL_MARK, RunFolder, locked
+from dptorch.training.transcript import keeping_a_transcript
+
+_SPENT_MARK = ".prelude"  # it outlives the checkpoints, which users delete for their keys
+_BEFORE_ANY_ROUND = -1
 
 
-def settled(task: Task, folder: Path, world: World) -> Task:
-    """The task itself, or the one that its prelude leads to."""
+def after_preprocessing(task: Task, folder: RunFolder | None, world: World) -> Task:
+    """Return the task to train: this one, or the one that its private preprocessing leads to.
+
+    This is the last step before a run sends its first message.
+    """
     with world.together():
-        if task.prelude is None and (folder / ".prelude").exists():
+        if folder is None:
+            _require_a_first_attempt(task, world)
+        elif task.preprocessing is None and (folder.path / _SPENT_MARK).exists():
             raise InputError(
-                f"The run in {folder} has spent budget on data.schema=private, which this one would leave out of its "
-                "ε. Keep that setting, or start a new run in another out; the two budgets then add."
+                f"The run in {folder.path} has spent budget on data.schema=private, which this one would leave out of "
+                "its ε. Keep that setting, or start a new run in another out; the two budgets then add."
             )
-    if task.prelude is None:
+    if task.preprocessing is None:
         return task
+    if folder is not None:
+        return _preprocess_in(folder.path, task, task.preprocessing, world)
+    with world.together():
+        learned = task.preprocessing.run()
+    return build_task(task.config, world, learned=learned)
+
+
+def _require_a_first_attempt(task: Task, world: World) -> None:
+    """Raise an error if torchrun has restarted a private run that has no folder, and so has no noise to replay."""
+    if world.restarted and task.guarantee.ledger is not None and task.config.has_own_data:
+        raise InputError(
+            "torchrun has restarted this private run, and starting over would spend its budget a second time. "
+            "Give it out=DIR, from which it can resume."
+        )
+
+
+def _preprocess_in(folder: Path, task: Task, preprocessing: PrivatePreprocessing, world: World) -> Task:
     with locked(folder, world.rank):
         with world.together():
-            _keep_keys(task.prelude, folder, world)
-            earlier = earlier_run(task.config, world)
+            _save_or_restore_the_keys(preprocessing, folder, world)
+            resumed = resumed_run(task.config, world)
         if task.guarantee.kind == "conditional":
-            (folder / ".conditional").touch()
-        (folder / ".prelude").touch()  # outlives the checkpoints, which users delete for their keys
-        path, network = folder / f"checkpoints/prelude_heard{world.rank}", task.prelude.network
-        with world.together(), witnessing(network, path, -1, world.spans_hosts, not task.config.force):
-            learned = task.prelude.run()
-    return build_task(task.config, world, earlier=earlier, learned=learned)
+            (folder / CONDITIONAL_MARK).touch()
+        (folder / _SPENT_MARK).touch()
+        path = folder / f"checkpoints/prelude_heard{world.rank}"
+        with world.together(), keeping_a_transcript(preprocessing.network, path, _BEFORE_ANY_ROUND, world, task.config):
+            learned = preprocessing.run()
+    return build_task(task.config, world, resumed=resumed, learned=learned)
 
 
-def _keep_keys(prelude: Prelude, folder: Path, world: World) -> None:
-    path, conditions = folder / "checkpoints" / f"prelude{world.rank}.pt", prelude.conditions | {"ranks": world.ranks}
-    if not any(world.all_gather((folder / ".prelude").exists())):
-        path.parent.mkdir(mode=0o700, exist_ok=True)
-        with atomically(path, 0o600) as file:
-            torch.save({"format": FORMAT, "conditions": conditions, "noise": prelude.noise.state_dict()}, file)
+def _save_or_restore_the_keys(preprocessing: PrivatePreprocessing, folder: Path, world: World) -> None:
+    path = folder / "checkpoints" / f"prelude{world.rank}.pt"
+    conditions = preprocessing.conditions | {"ranks": world.ranks}
+    has_begun = any(world.all_gather((folder / _SPENT_MARK).exists()))
+    if not has_begun:
+        path.parent.mkdir(mode=PRIVATE_FOLDER, exist_ok=True)
+        state = {"format": FORMAT, "conditions": conditions, "noise": preprocessing.noise.state_dict()}
+        write_tensors(path, state, PRIVATE_FILE)
         return
-    if (state := read_state(path)) is None:
+
+    stored = read_checkpoint(path)
+    if stored is None:
         raise InputError(
             f"{path} is gone or damaged, so the run cannot continue. Start again in another out; a private run then "
             "spends its budget a second time."
         )
-    if changed := [name for name, value in state["conditions"].items() if conditions.get(name) != value]:
+    changed = [name for name, value in stored["conditions"].items() if conditions.get(name) != value]
+    if changed:
         raise InputError(
-            f"Cannot resume: the run differs in {', '.join(changed[:6])}. The same noise on a changed message would "
-            "cancel, and reveal the data. Restore that, or start a new run in another out."
+            f"Cannot resume: the run differs in {', '.join(changed[:DIFFERENCES_SHOWN])}. The same noise on a changed "
+            "message would cancel, and reveal the data. Restore that, or start a new run in another out."
         )
-    prelude.noise.load_state_dict(state["noise"])
+    preprocessing.noise.load_state_dict(stored["noise"])

@@ -1,147 +1,167 @@
-"""One task, from its first checkpoint to its results."""
+"""The trainer: one run, from its settings to its record. Every way to train comes through ``train``."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from dptorch._utils.files import write_text
+from dptorch._utils.json_files import write_json
+from dptorch.config.keys import Config
 from dptorch.config.stored import config_text
 from dptorch.data.text import write_csv
-from dptorch.privacy.accounting.spending import joint_epsilon
-from dptorch.tasks.task import Task
+from dptorch.tasks.building import build_task
+from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World
+from dptorch.training.checkpointer import Checkpointer
 from dptorch.training.loop import Loop
-from dptorch.training.reports.record import History, Result
+from dptorch.training.private_preprocessing import after_preprocessing
+from dptorch.training.reports.record import RunRecord
+from dptorch.training.reports.reporter import Reporter
+from dptorch.training.reports.summary import METRIC_PARTS, closing_statement, summarise
 from dptorch.training.reports.tensorboard import Board, is_charted
-from dptorch.training.reports.terminal import say
-from dptorch.training.run_folder import locked, write_json
-from dptorch.training.transcript import witnessing
-
-SUMMARY_FORMAT = 1
+from dptorch.training.resuming import resumed_run
+from dptorch.training.run_folder import CONDITIONAL_MARK, RunFolder, claimed_folder, locked
+from dptorch.training.transcript import keeping_a_transcript
 
 
-def execute(task: Task, folder: Path, continuing: bool, world: World, quiet: bool = False) -> Result:
-    writes = world.rank == 0 or (task.keeps_data and world.first_on_host)
-    logs = folder / f"rank_{world.rank}" if task.keeps_data else folder
+def train(config: Config, world: World, reporter: Reporter, stores: bool) -> RunRecord:
+    """Build the run's task, train it and report on it. Every rank calls this together.
+
+    Args:
+        config: The settings.
+        world: The processes of the launch.
+        reporter: Takes what the run has to say.
+        stores: Whether the run has a folder, which is ``config.out`` or else a new one under runs/.
+    """
+    task = task_to_train(config, world)
     with ExitStack() as stack:
-        with world.together():
-            stack.enter_context(locked(folder, world.rank))
-            loop = Loop(task, folder, world)
-            notes = ([] if quiet else task.notes) + (loop.resume() if continuing else [])
-        say(*notes, every_rank=task.keeps_data)
-        _begin(task, loop, folder, world)
-        board = stack.enter_context(_opened_board(task, logs)) if world.rank == 0 or task.keeps_data else None
-        if task.keeps_data and task.guarantee.ledger is not None:
-            path, done = folder / f"checkpoints/heard{world.rank}", task.optimizer.round
-            stack.enter_context(witnessing(task.network, path, done, world.spans_hosts, not task.config.force))
-        loop.run(board)
+        folder = None
+        if stores:
+            folder = stack.enter_context(claimed_folder(config.out, config.algorithm.name, config.resume, world))
+        task = after_preprocessing(task, folder, world)
+        record = Trainer(task, folder, world, reporter).run()
+    reporter.table(*record.metric_table())
+    reporter.say(*record.statement)
+    if record.folder is not None:
+        reporter.folder(record.folder)
+    return record
+
+
+def task_to_train(config: Config, world: World) -> Task:
+    """Build a run's task, under the rules and defaults that it began with if it is being resumed."""
+    with world.together():
+        resumed = resumed_run(config, world)
+    return build_task(config, world, resumed=resumed)
+
+
+@dataclass
+class Trainer:
+    """Takes one task through its rounds. With a ``folder``, it also keeps checkpoints, logs and results there.
+
+    Attributes:
+        says_notes: Whether to report the task's notes, which a series of runs does itself.
+    """
+
+    task: Task
+    folder: RunFolder | None
+    world: World
+    reporter: Reporter
+    says_notes: bool = True
+
+    def run(self) -> RunRecord:
+        if self.folder is not None:
+            return self._run_in(self.folder)
+        self._say_notes([])
+        self.task.prepare()
+        loop = Loop(self.task, self.reporter)
+        loop.run()
+        return self._record(loop)
+
+    def _run_in(self, folder: RunFolder) -> RunRecord:
+        task = self.task
+        with ExitStack() as stack:
+            with self.world.together():
+                stack.enter_context(locked(folder.path, self.world.rank))
+                checkpointer = Checkpointer(task, folder.path, self.world)
+                notes_on_resuming = checkpointer.resume() if folder.is_resumed else []
+            self._say_notes(notes_on_resuming)
+            self._begin(folder.path, checkpointer)
+
+            logs = folder.path / f"rank_{self.world.rank}" if task.keeps_data else folder.path
+            board = stack.enter_context(self._opened_board(logs)) if task.is_measured_here else None
+            if task.keeps_data and task.guarantee.ledger is not None:
+                path = folder.path / f"checkpoints/heard{self.world.rank}"
+                transcript = keeping_a_transcript(task.network, path, task.optimizer.round, self.world, task.config)
+                stack.enter_context(transcript)
+            loop = Loop(task, self.reporter, checkpointer, board)
+            loop.run()
+
+            record = self._record(loop)
+            if record.solution is not None and self._writes_results:
+                record.statement += self._save(record.solution, folder.path)
+            if board is not None:
+                self._log_the_end(record, loop, board, logs)
+            self._write_summaries(record, folder.path, logs)
+        return record
+
+    @property
+    def _writes_results(self) -> bool:
+        """Whether this rank writes the model: rank 0 does, and so does every host of a study between sites."""
+        return self.world.rank == 0 or (self.task.keeps_data and self.world.first_on_host)
+
+    def _say_notes(self, on_resuming: list[str]) -> None:
+        notes = self.task.notes if self.says_notes else []
+        self.reporter.say(*notes, *on_resuming, every_rank=self.task.keeps_data)
+
+    def _begin(self, folder: Path, checkpointer: Checkpointer) -> None:
+        checkpointer.files.drop_after(self.task.optimizer.round)
+        if self.world.first_on_host:
+            (folder / "summary.json").unlink(missing_ok=True)
+            write_text(folder / "config.yaml", config_text(self.task.config))
+        if self.task.guarantee.kind == "conditional":  # the checkpoint that a later launch goes back to may not say so
+            (folder / CONDITIONAL_MARK).touch()
+        self.task.prepare()
+
+    def _opened_board(self, logs: Path) -> Board:
+        board = Board(logs)
+        board.layout()
+        board.text("run/input", self.task.notes)
+        return board
+
+    def _record(self, loop: Loop) -> RunRecord:
+        task = self.task
         converged, verdict = task.conclude()
-        remarks, history = task.save(folder, writes), _history(loop)
-        summary = _summary(task, loop, converged)
-        statement = verdict + _beside_a_constant(task, summary) + _statement(task, history) + remarks
-        brief = [line for line in statement if line.startswith("Warning")] + task.guarantee.brief()
-        result = Result(folder, summary, history, statement, brief)
-        if board:
-            _log_the_end(task, loop, result, board, logs)
-        _write_summaries(task, result, logs, writes)
-    return result
+        solution = task.solution()
+        history = loop.history()
+        summary = summarise(task, loop.latest_metrics, loop.traffic(), loop.state.seconds, converged)
+        statement = verdict + closing_statement(task, summary, history)
+        warnings = [line for line in statement if line.startswith("Warning")]
+        folder = None if self.folder is None else self.folder.path
+        return RunRecord(folder, summary, history, statement, warnings + task.guarantee.brief(), task.notes, solution)
 
+    def _save(self, solution: Solution, folder: Path) -> list[str]:
+        """Write the solution and any release folder, and return what the user should be told of them."""
+        solution.save(folder)
+        if self.task.guarantee.ledger is None or not self.task.config.learns:
+            return []
+        from dptorch.training.reports.release import write_release  # the other families never import the learning code
 
-def _begin(task: Task, loop: Loop, folder: Path, world: World) -> None:
-    loop.checkpoints.drop_after(task.optimizer.round)
-    if world.first_on_host:
-        (folder / "summary.json").unlink(missing_ok=True)
-        write_text(folder / "config.yaml", config_text(task.config))
-    if task.guarantee.kind == "conditional":  # the checkpoint that a later launch goes back to may not say so
-        (folder / ".conditional").touch()
-    task.prepare()
+        return [write_release(folder, self.task, solution)]  # type: ignore[arg-type]
 
+    def _log_the_end(self, record: RunRecord, loop: Loop, board: Board, logs: Path) -> None:
+        task = self.task
+        board.text("privacy/guarantee", record.statement)
+        facts = {"agents": task.network.agents, "rounds": task.rounds, "guarantee": task.guarantee.kind}
+        tags = list(record.history)
+        board.hparams(task.config, task.optimizer.chosen, facts, [*filter(is_charted, tags), "privacy/epsilon"])
+        rows = ([round_, *map(point.get, tags)] for round_, point in loop.state.points)
+        write_csv(logs / "history.csv", ["round", *tags], rows)
 
-def _opened_board(task: Task, logs: Path) -> Board:
-    board = Board(logs)
-    board.layout()
-    board.text("run/input", task.notes)
-    return board
-
-
-def _history(loop: Loop) -> History:
-    history: History = {}
-    for round_, point in loop.history:
-        for tag, value in point.items():
-            rounds, values = history.setdefault(tag, ([], []))
-            rounds.append(round_)
-            values.append(value)
-    return history
-
-
-def _summary(task: Task, loop: Loop, converged: bool | None) -> dict[str, Any]:
-    summary = {
-        "format": SUMMARY_FORMAT,
-        "algorithm": task.config.algorithm.name,
-        "agents": task.network.agents,
-        "rounds": task.rounds,
-        "converged": converged,
-        "trials": task.config.trials,
-        "seconds": loop.seconds,
-        "metrics": {name: float(values.mean()) for name, values in loop.latest.items()},
-        "metrics_median": {name: float(values.double().quantile(0.5)) for name, values in loop.latest.items()},
-        "metrics_std": {name: float(values.std()) for name, values in loop.latest.items() if len(values) > 1},
-        "metrics_constant": task.baseline(),
-        "traffic": loop.traffic(),
-        "privacy": task.guarantee.summary(task.rounds) | {"epsilon_of_all_trials": _of_all_trials(task)},
-        "chosen": task.optimizer.chosen,
-    }
-    if task.optimizer.traits.uses_graph:
-        summary["spectral_gap"] = task.network.topology.spectral_gap
-    return summary
-
-
-def _of_all_trials(task: Task) -> float | None:
-    """Trials on a user's data compose. Generated data is drawn anew for each, and bundled data is public."""
-    spending = task.guarantee.spending(task.config.trials)
-    return joint_epsilon([spending])[0] if spending and task.config.has_own_data else None
-
-
-def _beside_a_constant(task: Task, summary: dict[str, Any]) -> list[str]:
-    """No public figure shows that a signal is weak. The test rows do, and this stays in the terminal."""
-    ours, constant = summary["metrics"], summary["metrics_constant"]
-    if not any(ours[name] >= constant[name] for name in {"test_log_loss", "test_mse"} & ours.keys() & constant.keys()):
-        return []
-    remedy = " Check the schema's scales; else it needs fewer columns or a larger ε." * (
-        task.guarantee.ledger is not None
-    )
-    return [f"Warning: on the test rows, this model is no better than a constant predictor.{remedy}"]
-
-
-def _statement(task: Task, history: History) -> list[str]:
-    statement, objective = task.guarantee.lines(task.rounds), history.get("metrics/objective", ([], [0.0]))[1]
-    is_plain = (
-        task.guarantee.kind == "none" and task.config.problem.family == "linear" and not task.config.byzantine.agents
-    )
-    if is_plain and objective[-1] > 1.5 * objective[0]:
-        statement.insert(0, f"Warning: the objective ended well above where it began. {task.optimizer.traits.remedy}.")
-    if task.config.trials > 1 and (together := _of_all_trials(task)):
-        statement.insert(
-            1, f"That is for one trial. Together the {task.config.trials} trials spend ε = {together:.6g}."
-        )
-    if task.keeps_data:
-        statement.append(f"Each rank's metrics are on its own records alone, and stay in its rank_{task.network.rank}.")
-    return statement
-
-
-def _log_the_end(task: Task, loop: Loop, result: Result, board: Board, logs: Path) -> None:
-    board.text("privacy/guarantee", result.statement)
-    facts = {"agents": task.network.agents, "rounds": task.rounds, "guarantee": task.guarantee.kind}
-    board.hparams(task.config, task.optimizer.chosen, facts, [*filter(is_charted, result.history), "privacy/epsilon"])
-    rows = ([round_, *map(point.get, result.history)] for round_, point in loop.history)
-    write_csv(logs / "history.csv", ["round", *result.history], rows)
-
-
-def _write_summaries(task: Task, result: Result, logs: Path, writes: bool) -> None:
-    """A site's metrics stay in its own folder."""
-    summary = result.summary
-    if task.keeps_data:
-        write_json(logs / "summary.json", summary)
-        summary = summary | {"metrics": {}, "metrics_median": {}, "metrics_std": {}, "metrics_constant": {}}
-    if writes:
-        write_json(result.folder / "summary.json", summary)
+    def _write_summaries(self, record: RunRecord, folder: Path, logs: Path) -> None:
+        """Write summary.json, which marks the run as finished. A site's metrics stay in its own folder of logs."""
+        summary = record.summary
+        if self.task.keeps_data:
+            write_json(logs / "summary.json", summary)
+            summary = summary | {part: {} for part in METRIC_PARTS}
+        if self._writes_results:
+            write_json(folder / "summary.json", summary)

@@ -1,4 +1,4 @@
-"""A site's record of what it has heard, so that no peer can make it replay its noise on other values.
+"""A site's transcript of what it has received, so that no peer can make it replay its noise on other values.
 
 A resumed run repeats some rounds with the same noise. If a peer then sent something new, this site's next gradient
 would differ, and subtracting its two messages would remove the noise.
@@ -17,30 +17,39 @@ from torch import Tensor
 
 from dptorch._utils.files import naming
 from dptorch.comm.host import Host
+from dptorch.config.keys import Config
 from dptorch.errors import RunError
+from dptorch.tasks.world import World
+from dptorch.training.checkpoint_files import PRIVATE_FILE
 
-_ENTRY = struct.Struct("<Q16s")  # the round, and a digest of what arrived in one exchange
+_DIGEST_BYTES = 16
+_ENTRY = struct.Struct(f"<Q{_DIGEST_BYTES}s")  # the round, and a digest of what arrived in one exchange
 
 
-class Witness:
-    """The rounds after ``done`` are compared with the file, for as far as it goes, and are then added to it."""
+class Transcript:
+    """Compares what arrives with a file, for as far as the file goes, and from there on adds to it.
+
+    Args:
+        path: The file.
+        done: The last round that the run will not repeat.
+        is_durable: Whether each entry must reach the disk before the site answers.
+        is_strict: Whether a difference ends the run.
+    """
 
     def __init__(self, path: Path, done: int, is_durable: bool, is_strict: bool) -> None:
-        self._path, self._is_durable, self._is_strict = path, is_durable, is_strict
-        self._file = open(path, "a+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
-        whole = self._file.truncate(path.stat().st_size // _ENTRY.size * _ENTRY.size)
-        self._expected = deque(entry for entry in _ENTRY.iter_unpack(path.read_bytes()[:whole]) if entry[0] > done)
+        self._path = path
+        self._is_durable = is_durable
+        self._is_strict = is_strict
+        self._file = open(path, "a+b", buffering=0, opener=_open_privately)  # noqa: SIM115
+        whole_entries = path.stat().st_size // _ENTRY.size  # a kill may have left half an entry
+        length = self._file.truncate(whole_entries * _ENTRY.size)
+        entries = _ENTRY.iter_unpack(path.read_bytes()[:length])
+        self._expected = deque((round_, digest) for round_, digest in entries if round_ > done)
 
     def __call__(self, round_: int, arrived: list[Tensor]) -> None:
-        digest = hashlib.sha256()
-        for values in arrived:
-            digest.update(values.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
-        entry = round_, digest.digest()[:16]
+        entry = round_, _digest(arrived)
         if not self._expected:
-            with naming(self._path):
-                self._file.write(_ENTRY.pack(*entry))
-                if self._is_durable:
-                    os.fsync(self._file.fileno())
+            self._append(entry)
         elif self._expected.popleft() != entry and self._is_strict:
             raise RunError(
                 f"In round {round_}, a site sent something other than it did before the run was interrupted. To answer "
@@ -48,15 +57,34 @@ class Witness:
                 "and threads that it used before. If you trust them all, force=true goes on under that assumption."
             )
 
+    def _append(self, entry: tuple[int, bytes]) -> None:
+        with naming(self._path):
+            self._file.write(_ENTRY.pack(*entry))
+            if self._is_durable:
+                os.fsync(self._file.fileno())
+
     def close(self) -> None:
         self._file.close()
 
 
+def _open_privately(name: str, flags: int) -> int:
+    return os.open(name, flags, PRIVATE_FILE)
+
+
+def _digest(tensors: list[Tensor]) -> bytes:
+    digest = hashlib.sha256()
+    for values in tensors:
+        digest.update(values.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+    return digest.digest()[:_DIGEST_BYTES]
+
+
 @contextmanager
-def witnessing(network: Host, path: Path, done: int, is_durable: bool, is_strict: bool) -> Iterator[None]:
-    network.witness = witness = Witness(path, done, is_durable, is_strict)
+def keeping_a_transcript(network: Host, path: Path, done: int, world: World, config: Config) -> Iterator[None]:
+    """Inside this block, all that other ranks send after round ``done`` passes through a ``Transcript``."""
+    transcript = Transcript(path, done, is_durable=world.spans_hosts, is_strict=not config.force)
+    network.witness = transcript
     try:
         yield
     finally:
         network.witness = None
-        witness.close()
+        transcript.close()

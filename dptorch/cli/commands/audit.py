@@ -10,6 +10,7 @@ from pathlib import Path
 from torch import Tensor
 
 from dptorch._utils.files import write_text
+from dptorch._utils.json_files import write_json
 from dptorch.attacks.audit import AuditResult, audit
 from dptorch.attacks.observation import Observer, observe
 from dptorch.cli.hydra.compose import compose
@@ -27,9 +28,10 @@ from dptorch.tasks.learning.private_schema import SchemaRelease
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 from dptorch.training.reports.figures import draw_audit
+from dptorch.training.reports.progress import progress
 from dptorch.training.reports.tensorboard import Board
-from dptorch.training.reports.terminal import progress, say, show_folder
-from dptorch.training.run_folder import claim_folder, write_json
+from dptorch.training.reports.terminal import say, show_folder
+from dptorch.training.run_folder import claim_folder
 
 _VALUES_IN_A_BATCH = 1_000_000
 _WIDEST_MATRIX = 400
@@ -57,21 +59,21 @@ def audit_command(request: Request, world: World) -> int:
 def _audit_the_schema(config: Config, world: World) -> int:
     """The histograms alone, against what they spend. On one input, a record's cells are all missing."""
     task, numbers = build_task(replace(config, trials=1), world), count(1)
-    prelude, delta = task.prelude, config.privacy.delta
-    assert isinstance(prelude, SchemaRelease)
+    preprocessing, delta = task.preprocessing, config.privacy.delta
+    assert isinstance(preprocessing, SchemaRelease)
     folder, _ = claim_folder(config.out, "audit", False, world)
     write_text(folder / "config.yaml", config_text(config))
 
     def run(side: int, trials: int) -> dict[str, Tensor]:
         network = Network(task.network.topology if task.network.has_graph else task.network.agents, trials)
         seeded = replace(config, seed=None if config.seed is None else config.seed + next(numbers))
-        release = SchemaRelease(seeded, network, prelude.outline, prelude.cells.with_canary(side), "")
+        release = SchemaRelease(seeded, network, preprocessing.outline, preprocessing.cells.with_canary(side), "")
         observer = network.register_hook(Observer(coordinator_only=False))
         release.windows()
         release.buckets()
         return observer.summaries()
 
-    stated = tight_epsilon(Counter[Event](prelude.reserve.events.values()), delta)
+    stated = tight_epsilon(Counter[Event](preprocessing.reserve.events.values()), delta)
     result = audit(run, stated, delta, runs=config.audit.runs, batch=100, confidence=config.audit.confidence)
     _report(folder, result, task.guarantee, "the schema alone (audit the training with the schema.json of a run)")
     return int(result.verdict == "refuted")

@@ -5,12 +5,15 @@ from collections import Counter
 import networkx as nx
 import torch
 
+from dptorch._utils.json_files import write_json
 from dptorch.autotune.factory import instantiate
+from dptorch.autotune.rounds import default_rounds
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
 from dptorch.comm.network import Network
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
+from dptorch.config.losses import linear_loss
 from dptorch.errors import InputError
 from dptorch.optim.base.keys import is_shipped
 from dptorch.optim.base.optimizer import AgentOptimizer
@@ -21,7 +24,7 @@ from dptorch.privacy.accounting.events import Event, Gaussian
 from dptorch.tasks.optimizer import optimizer_spec
 from dptorch.tasks.world import World
 from dptorch.training.reports.terminal import say, show_table
-from dptorch.training.run_folder import claim_folder, write_json
+from dptorch.training.run_folder import claim_folder
 
 _MOVES = {"replace": "2C, as one {} is replaced", "add_remove": "C, as one {} is added or removed"}
 _TIGHT = "epsilon is the tight total."
@@ -31,6 +34,8 @@ _PAPER = " epsilon_paper is D-ZOA's equation 29, which is not a bound."
 
 def budget_command(request: Request, world: World) -> int:
     config = compose(request)
+    if config.epochs:
+        raise InputError("budget reads no data, so it cannot count the rounds of epochs. Give rounds.")
     if config.algorithm.picked:  # with no algorithm named, a round is one release
         config = compose(request.plus("algorithm=dgd"))
     privacy, budget = config.privacy, config.privacy.budget()
@@ -42,7 +47,7 @@ def budget_command(request: Request, world: World) -> int:
         raise InputError("budget reads no data. Give privacy.sample_rate, the batch size over an agent's mean count.")
     if config.learns_its_schema:
         raise InputError("budget reads no data, and the share of a private schema depends on the table. Leave it out.")
-    count, kind = _count_releases(config), algorithm_class(config.algorithm._target_)
+    count, kind = _count_releases(config), algorithm_class(config)
     event, reserved = calibrated(
         budget, kind.reserved_shares(config.algorithm.settings, budget), count, privacy.sample_rate
     )
@@ -64,7 +69,7 @@ def budget_command(request: Request, world: World) -> int:
 
 
 def _count_releases(config: Config) -> int:
-    algorithm, kind = config.algorithm, algorithm_class(config.algorithm._target_)
+    algorithm, kind = config.algorithm, algorithm_class(config)
     if kind.traits.solves != "learning":
         raise InputError(f"{algorithm.name} calibrates its own noise from its problem. Run it to see its ε.")
     declared = kind.traits.count_releases(algorithm.settings | algorithm.args)
@@ -73,7 +78,9 @@ def _count_releases(config: Config) -> int:
             f"budget cannot count the releases of {kind.__name__}: its releases_per_round is not the {declared} that "
             "its traits declare. Set Traits.releases to the number, or to the key that holds it."
         )
-    return (config.rounds or kind.usual_rounds(config.problem.loss)) * declared
+    return (
+        config.rounds or default_rounds(kind, linear_loss(config) if config.problem.family == "linear" else None)
+    ) * declared
 
 
 def _releases_when_built(kind: type[AgentOptimizer], config: Config) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dptorch._utils.json_files import write_json
 from dptorch.attacks.reconstruct import ATTACKS, Public, View
 from dptorch.autotune.factory import instantiate
 from dptorch.cli.hydra.compose import compose
@@ -24,13 +25,13 @@ from dptorch.optim.private import protect, require_takes_a_budget
 from dptorch.optim.registry import shipped_algorithms
 from dptorch.privacy.noise import IndependentNoise
 from dptorch.problems.linear.objective import LinearObjective
-from dptorch.tasks.agents import build_topology, graph_from_file
+from dptorch.tasks.agents import build_topology, count_nodes, own_graph
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
 from dptorch.tasks.world import World
 from dptorch.training.reports.leak_figure import Leak, draw_leaks
 from dptorch.training.reports.tensorboard import Board
 from dptorch.training.reports.terminal import say, show_folder, show_table
-from dptorch.training.run_folder import claim_folder, write_json
+from dptorch.training.run_folder import claim_folder
 
 _SHOWN = ("dgd", "diging", "aug_dgm", "extra", "push_pull", "pdg_ds", "pdg_nds")
 _SHOWN_CERTIFIED = ("diging", "pdg_ds", "pdg_nds")
@@ -93,7 +94,7 @@ def _record(
 
 
 def _optimizer(config: Config, objective: LinearObjective, curvature: float) -> AgentOptimizer:
-    kind, network = algorithm_class(config.algorithm._target_), objective.network
+    kind, network = algorithm_class(config), objective.network
     recipe = optimizer_spec(config, config.rounds or 0)
     recipe = replace(recipe, settings={**recipe.settings, "start_spread": None})  # the start is random already
     step = kind.stable_step(network.topology, recipe.settings) / curvature
@@ -121,8 +122,8 @@ def leak_command(request: Request, world: World) -> int:
 
 
 def _topology(config: Config) -> Topology:
-    graph = graph_from_file(config)
-    agents = len(graph) if graph else config.agents or 0
+    graph = own_graph(config)
+    agents = count_nodes(graph) or config.agents or 0
     if not 3 <= agents <= 100 or not set(config.curious) < set(range(agents)) or (config.rounds or 0) < 2:
         raise InputError("The demo takes 3 to 100 agents, at least 2 rounds, and curious agents that leave a victim.")
     return build_topology(config, agents, graph)
@@ -184,7 +185,7 @@ def _configs(request: Request) -> dict[str, Config]:
 
 
 def _attackable(config: Config) -> Config:
-    if algorithm_class(config.algorithm._target_).traits.message_form is None:
+    if algorithm_class(config).traits.message_form is None:
         others = [name for name, kind in shipped_algorithms().items() if kind.traits.message_form]
         raise InputError(
             f"No attack here fits the messages of {config.algorithm.name}. Choose from: {', '.join(others)}."

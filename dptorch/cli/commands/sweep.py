@@ -15,7 +15,7 @@ from dptorch.errors import InputError
 from dptorch.tasks.world import World
 from dptorch.training.reports.terminal import say
 from dptorch.training.run_folder import claim_folder
-from dptorch.training.series import Outcome, Series, finished, report, require_finished, spent_together
+from dptorch.training.series import Outcome, Series, finished, require_finished, spent_together
 
 _SEARCH_CAVEAT = "The search chose its settings from metrics on the raw data. That choice is outside every guarantee."
 
@@ -36,7 +36,7 @@ def sweep_command(request: Request, world: World) -> int:
         runner = _Runner(series, configs, Path(box), continuing, in_folder, sweep)
         launch(sweep, folder, runner, in_folder)
         outcomes = runner.outcomes()
-    report(folder, outcomes, _closing_lines(sweep, outcomes))
+    series.report(folder, outcomes, _closing_lines(sweep, outcomes))
     if sweep.points is not None or not finished(outcomes):
         require_finished(outcomes)
     return 0
@@ -79,6 +79,8 @@ class _Runner:
         say(f"{name}: {' '.join(point.swept)}")
         out = point.folder if self.in_folder else Path(str(config.out))
         outcome = series.run(name, config, out, self.continuing, member=f"-{name}")
+        if outcome.record is not None:
+            outcome.record.solution = None  # it is in the run's folder, and a user's module may not pickle
         (self.box / name).write_bytes(pickle.dumps(outcome))
         return 0.0 if self.sweep.metric is None else _score(outcome, self.sweep)
 
@@ -88,9 +90,9 @@ class _Runner:
 
 def _score(outcome: Outcome, sweep: Sweep) -> float:
     metric, worst = sweep.metric, -math.inf if sweep.maximises else math.inf
-    if outcome.result is None:
+    if outcome.record is None:
         return worst
-    metrics = outcome.result.summary["metrics"]
+    metrics = outcome.record.summary["metrics"]
     if metrics and metric not in metrics:
         raise InputError(f"Run {outcome.name} has no metric {metric}. Set optimize to one of: {', '.join(metrics)}.")
     return metrics[metric] if math.isfinite(metrics.get(metric, math.nan)) else worst

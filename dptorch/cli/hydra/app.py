@@ -26,8 +26,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from dptorch.cli.hydra.overrides import Request
-from dptorch.cli.hydra.primary import SCHEMA, Tree, primary, schema
+from dptorch.cli.hydra.primary import SCHEMA, primary, schema
 from dptorch.cli.hydra.quoting import for_hydra
+from dptorch.config.groups import Tree
 from dptorch.errors import InputError
 
 _QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none"]

@@ -1,4 +1,9 @@
-"""From a request to a checked Config: Hydra's groups and overrides, then the class's defaults and a preset's tuning."""
+"""From what a user typed to a checked ``Config``.
+
+Hydra composes the groups and the overrides. If no algorithm is named, one is then chosen from those settings, by the
+same function that ``fit`` uses. Last come the defaults of that algorithm's keys, and any tuning that a preset holds for
+it.
+"""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -6,25 +11,38 @@ from pathlib import Path
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from dptorch.autotune.algorithm_choice import choose_algorithm
+from dptorch.autotune.key_defaults import with_key_defaults
 from dptorch.cli.hydra.app import App, hydra_app
 from dptorch.cli.hydra.overrides import Request
-from dptorch.cli.hydra.primary import Tree
-from dptorch.config.algorithms import class_keys, own_settings
-from dptorch.config.keys import BUDGETS, Config
+from dptorch.cli.hydra.presets import apply_tuning, replace_a_presets_budget
+from dptorch.config.algorithms import algorithm_class, checked_algorithm_keys
+from dptorch.config.groups import Tree
+from dptorch.config.keys import BUDGETS, Algorithm, Config
+from dptorch.config.objects import IN_MEMORY
 from dptorch.config.stored import stored_tree
 from dptorch.config.validation import to_config
 from dptorch.errors import InputError
+from dptorch.optim.base.keys import keys_of
 
-_IMPLIED = {
+_IMPLIED_CHOICES = {
     "algorithm._target_": "algorithm=custom",
     "problem._target_": "problem=module",
     "data._target_": "data=custom",
     "topology.path": "topology=file",
     "compression._target_": "compression=custom",
 }
-_FOR_MODULES = "algorithm=dgd"
-_BUDGET_KEYS = {f"privacy.{name}" for name in BUDGETS}
-_FOR_ONE_RUN = (
+_SECTIONS_THAT_CHOOSE = (
+    "algorithm",
+    "problem",
+    "privacy",
+    "faults",
+    "compression",
+    "byzantine",
+    "topology",
+    "batch_size",
+)
+_HYDRA_KEYS_OF_ONE_RUN = (
     "hydra.run.dir",
     "hydra.searchpath",
     "hydra.mode",
@@ -38,43 +56,48 @@ _FOR_ONE_RUN = (
 
 
 def compose(request: Request, number: int | None = None) -> Config:
-    """``number`` is the run's place in a sweep."""
+    """Return the settings that a request stands for. ``number`` is the run's place in a sweep."""
+    sweeping = number is not None
     with hydra_app(request) as app:
-        node = _with_implied_groups(app, request, number or 0)
-        _require_usable_hydra(node, request, sweeping=number is not None)
-        stored = _run_to_continue(node, request, sweeping=number is not None)
+        node = _with_every_group(app, request, number)
+        _require_usable_hydra(node, request, sweeping)
+        stored = _run_to_continue(node, request, sweeping)
         if stored is None:
-            return _settle(node, request, app, sweeping=number is not None)
+            return _settle(node, request, app, sweeping)
     with hydra_app(request, stored) as app:
-        return _settle(app.compose(request, number=number or 0), request, app, number is not None, stored)
+        return _settle(app.compose(request, number=number or 0), request, app, sweeping, stored)
 
 
-def _with_implied_groups(app: App, request: Request, number: int) -> DictConfig:
-    """A key such as data.path selects the group that reads it."""
-    implied = [choice for key, choice in _IMPLIED.items() if request.text(key) not in (None, "null")]
+def _with_every_group(app: App, request: Request, number: int | None) -> DictConfig:
+    """Compose the request, with the groups that its keys imply, and with an algorithm."""
+    implied = [choice for key, choice in _IMPLIED_CHOICES.items() if request.text(key) not in (None, "null")]
     request = request.only(()).plus(*implied, *request.overrides)
-    node = app.compose(request, number=number)
+    node = app.compose(request, number=number or 0)
     more = []
-    is_chosen = {"algorithm", "experiment"} & set(request.keys) or request.config_name or request.config_path
-    needs_dgd = node.problem.family == "module" or node.byzantine.agents or node.topology.schedule == "one_peer"
-    needs_dgd = needs_dgd or node.compression.name != "none" or node.faults.leave or node.faults.join
-    if needs_dgd and not is_chosen:
-        more.append(_FOR_MODULES)
-    elif node.problem.family == "linear" and not is_chosen and any(node.privacy[name] is not None for name in BUDGETS):
-        more += [_for_a_budget(node, request), "algorithm.picked=true"]
     if node.data.path and node.data.name == "synthetic" and "data" not in request.keys:
         more.append("data=file")
-    return app.compose(request.plus(*more), number=number) if more else node
+    if node.hydra.runtime.choices.get("algorithm") == "auto":
+        if node.algorithm._target_:  # a config file names a class of the user's
+            more.append("algorithm=custom")
+        else:
+            name = choose_algorithm(_settings_that_choose(node, request, sweeping=number is not None))
+            more += [f"algorithm={name}", "algorithm.picked=true"]
+    return app.compose(request.plus(*more), number=number or 0) if more else node
 
 
-def _for_a_budget(node: DictConfig, request: Request) -> str:
-    """Keys of an algorithm mean what they do in a gradient method."""
-    is_plain = node.batch_size is None and not any(key.startswith("algorithm.") for key in request.keys)
-    is_plain = is_plain and not any(node.faults.values()) and node.topology.schedule == "fixed"
-    return "algorithm=dp_newton" if is_plain and node.problem.loss not in ("hinge", "absolute") else _FOR_MODULES
+def _settings_that_choose(node: DictConfig, request: Request, sweeping: bool) -> Config:
+    """Return the part of the settings on which the algorithm depends. The rest may interpolate the algorithm's keys."""
+    with open_dict(node):
+        apply_tuning(node, replace_a_presets_budget(node, request.keys))
+    config = to_config({name: _resolved(node, name) for name in _SECTIONS_THAT_CHOOSE})
+    if node.resume is True:
+        config.resume = True
+        config.out = output_folder(node, sweeping)
+    return config
 
 
 def _require_usable_hydra(node: DictConfig, request: Request, sweeping: bool) -> None:
+    """Raise an error for a key of Hydra's own that a run cannot honour."""
     hydra = node.hydra
     if hydra.job.chdir:
         raise InputError("hydra.job.chdir=true would lose the files that relative paths name. Leave it out.")
@@ -82,98 +105,106 @@ def _require_usable_hydra(node: DictConfig, request: Request, sweeping: bool) ->
         raise InputError("A run keeps its own config and logs. Leave hydra.output_subdir and hydra/job_logging out.")
     if sweeping:
         return
-    idle = [key for key in request.keys if key.startswith("hydra") and not key.startswith(_FOR_ONE_RUN)]
+    idle = [key for key in request.keys if key.startswith("hydra") and not key.startswith(_HYDRA_KEYS_OF_ONE_RUN)]
     idle += [f"hydra.{key}" for key in ("callbacks", "job.env_set") if OmegaConf.select(hydra, key)]
-    if idle or hydra.mode == RunMode.MULTIRUN:
-        raise InputError(f"{idle[0] if idle else 'hydra.mode'} acts only in a sweep. Add --multirun, or leave it out.")
+    if hydra.mode == RunMode.MULTIRUN:
+        idle.append("hydra.mode")
+    if idle:
+        raise InputError(f"{idle[0]} acts only in a sweep. Add --multirun, or leave it out.")
 
 
 def output_folder(node: DictConfig, sweeping: bool) -> str | None:
-    """``out``, for which Hydra's own key may stand."""
-    key, other = ("sweep", "run") if sweeping else ("run", "sweep")
-    own, hydras = node.out, node.hydra[key].dir
-    if own and hydras and own != hydras:
-        raise InputError(f"out and hydra.{key}.dir name the same thing. Give one of them.")
-    if not (own or hydras) and sweeping and node.hydra[other].dir:
+    """Return ``out``, for which Hydra's own key may stand."""
+    mode = "sweep" if sweeping else "run"
+    ours = node.out
+    hydras = node.hydra[mode].dir
+    if ours and hydras and ours != hydras:
+        raise InputError(f"out and hydra.{mode}.dir name the same thing. Give one of them.")
+    if ours or hydras:
+        return str(ours or hydras)
+    if sweeping and node.hydra.run.dir:
         raise InputError("hydra.run.dir is for one run. For a sweep, give out or hydra.sweep.dir.")
-    return str(own or hydras) if own or hydras else None
+    return None
 
 
 def _run_to_continue(node: DictConfig, request: Request, sweeping: bool) -> Tree | None:
-    """The stored config, if the request resumes a run and leaves the choice of groups to it."""
+    """Return the stored config, if the request resumes a run and leaves the choice of groups to it."""
     if node.resume is not True:
         return None
     out = output_folder(node, sweeping)
     if not out:
         raise InputError("resume=true needs the folder of the run to continue. Add out=DIR.")
-    folder, keys = Path(out).expanduser(), set(request.keys)
+    folder = Path(out).expanduser()
     if (folder / "config.yaml").exists():
-        return None if any(map(request.is_group, keys)) or request.config_name else stored_tree(folder)
-    if keys <= {"resume", "out", "hydra.run.dir"} and not (request.config_name or request.config_path or sweeping):
+        chooses_groups = request.config_name or any(map(request.is_group, request.keys))
+        return None if chooses_groups else stored_tree(folder)
+    has_no_settings = set(request.keys) <= {"resume", "out", "hydra.run.dir"}
+    if has_no_settings and not (request.config_name or request.config_path or sweeping):
         raise InputError(f"There is no run to resume in {out}. Check out, or give the run's settings too.")
     return None
 
 
 def _settle(node: DictConfig, request: Request, app: App, sweeping: bool, stored: Tree | None = None) -> Config:
-    given = set(request.keys)
-    removed = {override.key for override in request.overrides if override.prefix == "~"}
+    """Complete a composed tree, and return it as checked settings.
+
+    ``stored`` is the config of a run that it resumes.
+    """
+    _require_no_objects(node)
     with open_dict(node):
-        keys = class_keys(node.algorithm._target_)
-        unset = [name for name in keys if name not in list(node.algorithm) or f"algorithm.{name}" in removed]
-        for name in unset:
-            node.algorithm[name] = keys[name].default
-        if given & _BUDGET_KEYS:  # the user's budget replaces a preset's, of whichever kind
-            _update(node, dict.fromkeys(_BUDGET_KEYS), except_for=given)
-            given |= _BUDGET_KEYS
-        tuned = _apply_tuning(node, given)
-        if _leaves_the_step_to_us(node) or _is_guarded(node):
-            for name in [name for name in unset if keys[name].tuned and f"algorithm.{name}" not in tuned]:
-                node.algorithm[name] = None
+        given = replace_a_presets_budget(node, request.keys)
+        _add_key_defaults_and_tuning(node, request, given)
         if "hydra.run.dir" in given and stored is not None:
             node.out = None
     config = to_config({name: _resolved(node, name) for name in map(str, node) if name not in ("hydra", "tuned")})
     config.out = output_folder(node, sweeping)
 
-    def in_its_file() -> Collection[str]:
+    def declared_in_its_file() -> Collection[str]:
         if stored is not None:
             return [name for name, value in stored["algorithm"].items() if value is not None]
-        return list(app.compose(request.only(()).plus(f"algorithm={node.hydra.runtime.choices.algorithm}")).algorithm)
+        bare = request.only(()).plus(f"algorithm={node.hydra.runtime.choices.algorithm}")
+        return list(app.compose(bare).algorithm)
 
-    config.algorithm.settings = own_settings(config.algorithm, given, in_its_file)
+    config.algorithm.settings = checked_algorithm_keys(config, given, declared_in_its_file)
     return config
+
+
+def _require_no_objects(node: DictConfig) -> None:
+    """Raise an error for the config of a run that ``fit`` was given objects for, unless keys now take their place."""
+    if IN_MEMORY in str(OmegaConf.to_container(node)) or node.data.name == "memory":
+        raise InputError(
+            "These are the settings of a run that dptorch.fit began on objects in memory, which no command can see. "
+            "To continue it, call fit again, with resume=True."
+        )
+
+
+def _add_key_defaults_and_tuning(node: DictConfig, request: Request, given: Collection[str]) -> None:
+    """Fill in the algorithm's unset keys.
+
+    They go into the tree, where interpolations and a preset's tuning read them.
+    """
+    kind = algorithm_class(Config(algorithm=Algorithm(_target_=node.algorithm._target_)))
+    keys = keys_of(kind)
+    removed = {override.key for override in request.overrides if override.prefix == "~"}
+    unset = [name for name in keys if name not in list(node.algorithm) or f"algorithm.{name}" in removed]
+    for name in unset:
+        node.algorithm[name] = keys[name].default
+    tuned = apply_tuning(node, given)
+
+    # Some defaults depend on the budget and the learning rate, which the tuning may have set.
+    unset = [name for name in unset if f"algorithm.{name}" not in tuned]
+    defaults = with_key_defaults(
+        kind,
+        {name: node.algorithm[name] for name in keys if name not in unset},
+        has_budget=any(node.privacy.get(name) is not None for name in BUDGETS),
+        has_byzantine_agents=bool(node.byzantine.agents),
+        has_step="lr" in (node.algorithm.get("args") or {}),
+    )
+    for name in unset:
+        node.algorithm[name] = defaults[name]
 
 
 def _resolved(node: DictConfig, name: str) -> object:
     value = node[name]
-    return OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if OmegaConf.is_config(value) else value
-
-
-def _leaves_the_step_to_us(node: DictConfig) -> bool:
-    has_budget = any(node.privacy.get(name) is not None for name in BUDGETS)
-    return has_budget and node.algorithm.get("lr") is None and "lr" not in (node.algorithm.get("args") or {})
-
-
-def _is_guarded(node: DictConfig) -> bool:
-    return bool(node.byzantine.agents) or any(node.algorithm.get(name) is not None for name in ("robust", "tolerates"))
-
-
-def _apply_tuning(node: DictConfig, given: Collection[str]) -> set[str]:
-    """Returns the keys that the preset tunes."""
-    tuned: set[str] = set()
-    for entry in node.tuned:
-        if not (OmegaConf.is_dict(entry) and set(entry) == {"when", "set"}):
-            raise InputError("Each entry of a preset's tuned list needs when and set, and nothing else.")
-        if all(_matches(OmegaConf.select(node, name), wanted) for name, wanted in entry["when"].items()):
-            _update(node, dict(entry["set"].items_ex(resolve=False)), except_for=given)
-            tuned |= set(entry["set"])
-    return tuned
-
-
-def _matches(value: object, wanted: object) -> bool:
-    return value in wanted if OmegaConf.is_list(wanted) else value == wanted  # type: ignore[operator]
-
-
-def _update(node: DictConfig, values: Tree, except_for: Collection[str]) -> None:
-    for name, value in values.items():
-        if name not in except_for:
-            OmegaConf.update(node, name, value, merge=False, force_add=True)
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value

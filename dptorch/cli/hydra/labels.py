@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Override, Request
-from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import FIELDS
 from dptorch.errors import InputError
+from dptorch.training.comparing import takes_correlated_noise
 
 
 def labelled(label: str, request: Request) -> list[Override]:
@@ -27,13 +27,9 @@ def shared_with(label: str, request: Request) -> Request:
         request.only(o for o in shared if not _is_an_algorithms_own(o)).plus(*labelled(label, request))
     ).algorithm
     taken = request.only(o for o in shared if not _is_an_algorithms_own(o) or o.key.split(".")[1] in algorithm.settings)
-    kind = algorithm_class(algorithm._target_)
-    releases = kind.traits.count_releases(compose(taken.plus(*labelled(label, request))).algorithm.settings)
-    return (
-        taken
-        if kind.can_cancel(releases) and kind.traits.budget != "claimed"
-        else taken.plus("privacy.noise=independent")
-    )
+    if takes_correlated_noise(compose(taken.plus(*labelled(label, request)))):
+        return taken
+    return taken.plus("privacy.noise=independent")
 
 
 def require_all_taken(request: Request, shared: dict[str, Request]) -> None:

@@ -32,16 +32,3 @@ def _composed(request: Request, keys: tuple[str, ...]) -> Config | None:
         return compose(request.only(o for o in request.overrides if o.key in keys and not o.label))
     except InputError:
         return None
-
-
-def require_a_launcher() -> None:
-    """Each task of a plain srun or mpirun would run all the agents, and spend the whole budget."""
-    environment = os.environ
-    is_a_step = "SLURM_STEP_ID" in environment or environment.get("SLURM_PROCID", "0") != "0"
-    slurms = environment.get("SLURM_STEP_NUM_TASKS") or (environment.get("SLURM_NTASKS") if is_a_step else None)
-    tasks = slurms or environment.get("OMPI_COMM_WORLD_SIZE", "1")
-    if tasks != "1" and "WORLD_SIZE" not in environment:
-        raise InputError(
-            f"srun or mpirun has started {tasks} tasks, and each would simulate every agent on its own. Have it start "
-            "one torchrun on each host. If you mean separate runs, set WORLD_SIZE=1."
-        )

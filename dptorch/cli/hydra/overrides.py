@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from difflib import get_close_matches
-from importlib.resources import files
 from pathlib import Path
 
+from dptorch.config.groups import GROUPS, conf_folder
 from dptorch.config.keys import KEYS
+from dptorch.config.validation import unknown_key
 from dptorch.errors import InputError
 
-GROUPS = ("algorithm", "problem", "data", "topology", "compression", "experiment")
 _OPEN = (
     "algorithm.",
     "problem.args.",
@@ -20,11 +19,6 @@ _OPEN = (
     "hydra.",
     "hydra/",
 )  # their keys are checked later
-_ALIASES = {"lr": "algorithm.lr", "rho": "algorithm.rho", "epochs": "rounds"}
-
-
-def conf_folder() -> Path:
-    return Path(str(files("dptorch.conf")))
 
 
 @dataclass(frozen=True)
@@ -103,12 +97,3 @@ class Request:
     def options(self, group: str) -> list[str]:
         found = ((file, folder / group) for folder in self.folders for file in (folder / group).rglob("*.yaml"))
         return sorted({file.relative_to(home).with_suffix("").as_posix() for file, home in found})
-
-
-def unknown_key(name: str) -> str:
-    known = [*KEYS, *GROUPS]
-    by_last_part = {other.rpartition(".")[2]: other for other in known}
-    close = get_close_matches(name, known, 1, 0.75)
-    close = close or [by_last_part[part] for part in get_close_matches(name.split(".")[-1], by_last_part, 1)]
-    guess = _ALIASES.get(name, close[0] if close else None)
-    return f"Unknown key {name!r}. {f'Did you mean {guess}? ' if guess else ''}dptorch keys lists them all."

@@ -4,14 +4,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from dptorch.cli.hydra.overrides import GROUPS, Request, conf_folder
+from dptorch.cli.hydra.overrides import Request
+from dptorch.config.groups import GROUPS, Tree, conf_folder, read_tree
 from dptorch.config.keys import FIELDS
 from dptorch.errors import InputError
 
-Tree = dict[str, Any]
 SCHEMA = "dptorch_schema"
 
 
@@ -72,13 +71,3 @@ def _own_file(request: Request) -> Path | None:
             f"There is no {name} in {' or '.join(map(str, folders))}. Check --config-name and --config-dir."
         )
     return found
-
-
-def read_tree(path: Path) -> Tree:
-    try:
-        tree = yaml.safe_load(path.read_bytes()) or {}
-    except (yaml.YAMLError, OSError) as error:
-        raise InputError(f"Cannot read the config {path}: {' '.join(str(error).split())[:300]}") from error
-    if not isinstance(tree, dict):
-        raise InputError(f"{path} must hold keys with their values.")
-    return tree

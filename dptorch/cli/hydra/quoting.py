@@ -10,7 +10,8 @@ from hydra.core.override_parser.types import Override as Parsed
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from dptorch.cli.hydra.overrides import GROUPS, Override, Request
+from dptorch.cli.hydra.overrides import Override, Request
+from dptorch.config.groups import GROUPS
 from dptorch.config.keys import KEYS
 from dptorch.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The two adjacent data sets of an audit."""
+"""The two adjacent data sets of an audit, which differ in one planted record: the canary."""
 
 import math
 
@@ -8,36 +8,37 @@ import scipy.sparse as sp
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset
+from dptorch.errors import InputError
 
-_TILT = 0.3
+# The canary's feature and target, in units of the clipping norm. Both are large, so that its gradient is clipped.
+_FEATURE = 4
+_TARGET = 1e3
+_SECOND_FEATURE = 0.3  # as a share of the first; its sign differs between the two sides
+_INSIDE_THE_BOUND = 0.9
 
 
 def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
-    """Trial 0's data, with agent 0's first record replaced so that its clipped gradient is about ±C along one axis.
+    """Return trial 0's data, with agent 0's first record replaced so that its clipped gradient is ±C along one axis.
 
-    If whole agents are protected, all of its records are.
+    Under client-level DP, all the records of that agent are replaced.
     """
-    features, targets = (
-        (dataset.features[0], dataset.targets[0]) if dataset.per_trial else (dataset.features, dataset.targets)
-    )
-    features = sp.lil_array(features) if sp.issparse(features) else features.copy()
-    targets, rows = targets.copy(), np.flatnonzero(np.asarray(dataset.owners) == 0)
-    kind, record = algorithm_class(config.algorithm._target_), np.zeros(int(np.prod(dataset.shape)))
-    clip, budget = config.privacy.clip, config.privacy.budget()
-    if kind.traits.budget == "claimed":  # it clips nothing, so stay inside its paper's bound on the gradient
-        record[0], size = 1.0, 0.9 * (clip or 1.0)
-    else:
-        reach = max(clip or math.sqrt(len(record)), 1.0)
-        record[0], size = 4 * reach, 1e3 * reach * (dataset.schema.target.scale if dataset.schema else 1.0)
-    if budget and kind.reserved_shares(config.algorithm.settings, budget) and len(record) > 1:
-        record[1] = _TILT * record[0] * (2 * side - 1)  # so that a release of the features differs too
-    if config.privacy.adjacency == "add_remove" and side == 0:
-        record[0] = math.nan  # such a record contributes nothing, as if it were absent
-    for row in rows if config.privacy.unit == "agent" else rows[:1]:
-        features[row], targets[row] = record.reshape(dataset.shape), side if dataset.labels else size * (2 * side - 1)
-    features = sp.csr_array(features) if sp.issparse(features) else features
+    if dataset.source:
+        raise InputError("The audit plants a record of its own, so it needs data._target_ to give two plain tensors.")
+    features = dataset.features[0] if dataset.per_trial else dataset.features
+    targets = dataset.targets[0] if dataset.per_trial else dataset.targets
+    is_sparse = sp.issparse(features)
+    features = sp.lil_array(features) if is_sparse else features.copy()
+    targets = targets.copy()
+
+    record, target = _canary(dataset, side, config)
+    rows = np.flatnonzero(np.asarray(dataset.owners) == 0)
+    if config.privacy.unit == "record":
+        rows = rows[:1]
+    for row in rows:
+        features[row] = record.reshape(dataset.shape)
+        targets[row] = target
     return Dataset(
-        features,
+        sp.csr_array(features) if is_sparse else features,
         targets,
         labels=dataset.labels,
         schema=dataset.schema,
@@ -45,3 +46,26 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
         assumptions=dataset.assumptions,
         public_schema=dataset.public_schema,
     )
+
+
+def _canary(dataset: Dataset, side: int, config: Config) -> tuple[np.ndarray, float]:
+    """Return the planted record's flat features and its target."""
+    kind = algorithm_class(config)
+    privacy = config.privacy
+    sign = 2 * side - 1
+    record = np.zeros(int(np.prod(dataset.shape)))
+    if kind.traits.budget == "claimed":  # it clips nothing, so stay inside its paper's bound on the gradient
+        record[0] = 1.0
+        target_size = _INSIDE_THE_BOUND * (privacy.clip or 1.0)
+    else:
+        clip = max(privacy.clip or math.sqrt(len(record)), 1.0)
+        record[0] = _FEATURE * clip
+        target_size = _TARGET * clip * (dataset.schema.target.scale if dataset.schema else 1.0)
+
+    budget = privacy.budget()
+    releases_the_features = budget and kind.reserved_shares(config.algorithm.settings, budget)
+    if releases_the_features and len(record) > 1:  # then a Gram matrix must differ between the sides too
+        record[1] = _SECOND_FEATURE * record[0] * sign
+    if privacy.adjacency == "add_remove" and side == 0:
+        record[0] = math.nan  # such a record contributes nothing, as if it were absent
+    return record, side if dataset.labels else target_size * sign

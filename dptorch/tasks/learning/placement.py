@@ -1,6 +1,8 @@
-"""The records that a config names, in the hands of the agents of its network."""
+"""The records that a run's settings name, in the hands of the agents of its network."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,27 @@ from dptorch.data.dataset import Dataset
 from dptorch.data.records import Records
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError
-from dptorch.tasks.agents import DEFAULT_AGENTS, build_topology, graph_from_file, settle_agents, site_files
+from dptorch.tasks.agents import DEFAULT_AGENTS, build_topology, count_nodes, own_graph, settle_agents, site_inputs
 from dptorch.tasks.learning.canary import with_canary
 from dptorch.tasks.learning.loading import load_dataset, with_owners
-from dptorch.tasks.learning.models.outputs import task_of
+from dptorch.tasks.resumed_run import InputRules
 from dptorch.tasks.world import World
+
+_GRAPHS_OF_SCHEDULES = {"one_peer": "exponential", "trace": "the trace's"}
 
 
 @dataclass(frozen=True)
 class Placement:
-    """With ``keeps_data``, ``dataset`` holds this rank's sites alone. ``digest`` recognises it."""
+    """A data set that has been dealt out to the agents.
+
+    Attributes:
+        dataset: All the records, or with ``keeps_data`` those of this rank's sites alone.
+        records: The local agents' training records.
+        digest: Recognises the training records later. It is as secret as they are.
+        notes: What was read, and which graph joins the agents.
+        from_sites: Whether each agent brought its own records.
+        keeps_data: Whether other ranks hold the other sites' records.
+    """
 
     dataset: Dataset
     records: Records
@@ -32,76 +45,114 @@ class Placement:
 
 
 def place_records(
-    config: Config, world: World, uses_graph: bool, canary: int | None, edition: int, schema: Schema | None
+    config: Config, world: World, uses_graph: bool, canary: int | None, rules: InputRules, schema: Schema | None
 ) -> Placement:
-    graph = graph_from_file(config)
-    counts = {"agents": config.agents, "the graph": None if graph is None else len(graph)}
-    files = site_files(config, settle_agents(counts))
-    agents = settle_agents(counts | {"data.path": len(files) if files else None})
+    """Load the records, build the network, and give each agent its share. Every rank calls this together.
+
+    Args:
+        config: The settings.
+        world: The processes of the launch.
+        uses_graph: Whether the agents talk to neighbours, and not to a coordinator.
+        canary: For an audit, 0 or 1 picks one of its two adjacent data sets.
+        rules: The rules of the run's edition.
+        schema: The schema that stands for data.schema=private.
+    """
+    graph = own_graph(config)
+    counts = {"agents": config.agents, "the graph": count_nodes(graph)}
+    sites = site_inputs(config, settle_agents(counts))
+    if sites:
+        counts["data.path" if config.objects.by_agent is None else "the list of data"] = len(sites)
+    agents = settle_agents(counts)
     config.limits.check("agents", agents or 0)
-    keeps_data = bool(files) and world.ranks > 1
+    keeps_data = bool(sites) and world.ranks > 1
     world.keeps_secrets |= keeps_data
+
+    # One input may itself fix the number of agents, so it is read before the network is built. Sites are read after it,
+    # since the network says which of them this rank hosts.
     if not keeps_data:
-        dataset, agents = _whole_dataset(
-            config if canary is None else replace(config, trials=1), agents, files, edition, schema
-        )
+        reading = config if canary is None else replace(config, trials=1)
+        dataset, agents = _load_everything(reading, agents, sites, rules, schema)
     assert agents is not None
     topology = build_topology(config, agents, graph) if uses_graph else None
     network = world.network(topology or agents, config)
     network.conditions.trials_differ = canary is None  # an audit tests the ε of one schedule
-    if files and keeps_data:
-        own_files = files[network.local.start : network.local.stop]
-        dataset = load_dataset(config, task_of(config.problem), agents, own_files, True, edition, schema)
-    digest, notes = dataset.digest(), dataset.notes + ([_describe(network.topology, config)] if topology else [])
-    if not keeps_data:  # first, since no digest of one's own records should go to a rank that holds others
-        network.require_agreement(**{"the number of records (for sites, put {agent} in data.path)": len(dataset)})
-    network.require_agreement(**_common_facts(config, dataset, digest, keeps_data))
-    if canary is not None and dataset.source:
-        raise InputError("The audit plants a record of its own, so it needs data._target_ to give two plain tensors.")
+    if sites and keeps_data:
+        dataset = load_dataset(config, agents, _inputs_of(network.local, sites), True, rules, schema)
+
+    digest = dataset.digest()
+    _require_agreement(config, network, dataset, digest, keeps_data)
+    notes = list(dataset.notes)
+    if topology:
+        notes.append(_describe_graph(network.topology, config))
     if canary is not None:
         dataset = with_canary(dataset, canary, config)
-    return Placement(dataset, _records(config, network, dataset, keeps_data), digest, notes, bool(files), keeps_data)
+    records = _local_records(config, network, dataset, keeps_data)
+    return Placement(dataset, records, digest, notes, from_sites=bool(sites), keeps_data=keeps_data)
 
 
-def _whole_dataset(
-    config: Config, agents: int | None, files: list[str] | None, edition: int, schema: Schema | None
+def _load_everything(
+    config: Config, agents: int | None, sites: Sequence[Any] | None, rules: InputRules, schema: Schema | None
 ) -> tuple[Dataset, int]:
-    dataset = load_dataset(config, task_of(config.problem), agents or DEFAULT_AGENTS, files, False, edition, schema)
-    found = None if dataset.owners is None else int(dataset.owners.max()) + 1
-    agents = settle_agents({"agents or the graph": agents, "the partition": found}) or DEFAULT_AGENTS
+    """Return the records of all the agents, and the number of agents."""
+    if sites:
+        sites = _inputs_of(range(len(sites)), sites)
+    dataset = load_dataset(config, agents or DEFAULT_AGENTS, sites, False, rules, schema)
+    in_the_partition = None if dataset.owners is None else int(dataset.owners.max()) + 1
+    agents = settle_agents({"agents or the graph": agents, "the partition": in_the_partition}) or DEFAULT_AGENTS
     return with_owners(config, dataset, agents), agents
 
 
-def _describe(topology: Topology, config: Config) -> str:
-    edges = topology.adjacency.nnz // (1 if topology.directed else 2)
-    size = f"{topology.agents:,} agents, {edges:,} edges"
-    name = {"one_peer": "exponential", "trace": "the trace's"}.get(config.topology.schedule, config.topology.name)
-    return f"{name} graph: {size}, spectral gap {topology.spectral_gap:.4g}"
+def _inputs_of(agents: range, sites: Sequence[Any]) -> list[Any]:
+    for agent in agents:
+        if sites[agent] is None:
+            raise InputError(f"This process hosts agent {agent}, whose data is None. Give it that agent's records.")
+    return [sites[agent] for agent in agents]
 
 
-def _common_facts(config: Config, dataset: Dataset, digest: str, keeps_data: bool) -> dict[str, object]:
-    """What the ranks compare: only what is public, unless each has all the data and no privacy is asked for."""
+def _describe_graph(topology: Topology, config: Config) -> str:
+    edges = topology.adjacency.nnz if topology.directed else topology.adjacency.nnz // 2
+    name = _GRAPHS_OF_SCHEDULES.get(config.topology.schedule, config.topology.name)
+    return f"{name} graph: {topology.agents:,} agents, {edges:,} edges, spectral gap {topology.spectral_gap:.4g}"
+
+
+def _require_agreement(config: Config, network: Network, dataset: Dataset, digest: str, keeps_data: bool) -> None:
+    """Compare the ranks' input: only what is public, unless each has all the data and no privacy is asked for."""
+    if not keeps_data:  # first, since no digest of one's own records should go to a rank that holds others
+        network.require_agreement(**{"the number of records (for sites, put {agent} in data.path)": len(dataset)})
     facts: dict[str, object] = {"features (for LIBSVM, set data.features)": list(dataset.shape)}
     if dataset.schema and config.data.schema:
-        facts["data.schema"] = array_digest(list(repr(asdict(dataset.schema)).encode()))
+        facts["data.schema"] = _text_digest(repr(asdict(dataset.schema)))
     elif keeps_data:
-        facts["the order of the columns"] = array_digest(list(repr(dataset.names).casefold().encode()))
+        facts["the order of the columns"] = _text_digest(repr(dataset.names).casefold())
     if not keeps_data and not config.privacy.has_budget:
         facts["data"] = digest
-    return facts
+    network.require_agreement(**facts)
+
+
+def _text_digest(text: str) -> str:
+    return array_digest(list(text.encode()))
 
 
 def records_of(network: Network, dataset: Dataset, owners: np.ndarray | None = None) -> Records:
-    targets = np.zeros(len(dataset)) if dataset.source else dataset.targets
-    records = Records.split(network, dataset.features, targets, owners, per_trial=dataset.per_trial)
+    """Return the local agents' share of a data set that every rank holds whole."""
+    records = Records.split(network, dataset.features, _stacked_targets(dataset), owners, per_trial=dataset.per_trial)
     records.source = dataset.source
     return records
 
 
-def _records(config: Config, network: Network, dataset: Dataset, keeps_data: bool) -> Records:
-    owners, width = np.asarray(dataset.owners), int(np.prod(dataset.shape))
-    config.limits.check("cells", network.rows * width, "The agents' parameters")
+def _stacked_targets(dataset: Dataset) -> np.ndarray:
+    """Return the targets to stack. Those of a torch data set are read from its items, so zeros stand in for them."""
+    return np.zeros(len(dataset)) if dataset.source else dataset.targets
+
+
+def _local_records(config: Config, network: Network, dataset: Dataset, keeps_data: bool) -> Records:
+    config.limits.check("cells", network.rows * int(np.prod(dataset.shape)), "The agents' parameters")
+    owners = np.asarray(dataset.owners)
     if not keeps_data:
         return records_of(network, dataset, owners)
-    rows = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
-    return Records.local(network, [(dataset.features[own], dataset.targets[own]) for own in rows])
+    first_rows = np.flatnonzero(np.diff(owners)) + 1
+    rows_by_site = np.split(np.arange(len(owners)), first_rows)
+    targets = _stacked_targets(dataset)
+    records = Records.local(network, [(dataset.features[rows], targets[rows]) for rows in rows_by_site])
+    records.source = dataset.source
+    return records

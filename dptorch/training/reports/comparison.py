@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dptorch.training.reports.figures import finish, headline_metric, new_figure, save_figure
-from dptorch.training.reports.record import Result
+from dptorch._utils.plotting import finish, new_figure
+from dptorch.training.reports.figures import headline_metric
+from dptorch.training.reports.record import RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-ByValue = Mapping[float | str, Result]
+ByValue = Mapping[float | str, RunRecord]
 _STYLES = {"none": (":", " (not private)"), "claimed": ("--", " (claimed, not proven)")}
 
 
-def draw_comparison(
-    path: Path, runs: Mapping[str, ByValue], key: str | None, shown: float | str, by_bytes: bool = False
-) -> None:
+def draw_comparison(runs: Mapping[str, ByValue], key: str | None, shown: float | str, by_bytes: bool = False) -> Figure:
     """``runs`` by label and then by the value of ``key``. The curves are those of the value ``shown``."""
     curves = {label: own[shown] for label, own in runs.items() if shown in own}
     is_private = any(map(_has_a_budget, (result for own in runs.values() for result in own.values())))
@@ -35,14 +34,14 @@ def draw_comparison(
         _draw_budgets(right, curves, styles)
     else:
         _draw_errors(right, curves, styles, not by_bytes)
-    save_figure(figure, path)
+    return figure
 
 
-def _kind(result: Result) -> str:
+def _kind(result: RunRecord) -> str:
     return result.summary["privacy"]["guarantee"]
 
 
-def _has_a_budget(result: Result) -> bool:
+def _has_a_budget(result: RunRecord) -> bool:
     return _kind(result) != "none"
 
 
@@ -64,13 +63,13 @@ def _plot(
         axes.fill_between(x, curves[1], curves[2], color=style["color"], alpha=0.15, linewidth=0)  # type: ignore[arg-type]
 
 
-def _curves(result: Result, metric: str) -> list[list[float]]:
+def _curves(result: RunRecord, metric: str) -> list[list[float]]:
     tags = f"metrics/{metric}", f"spread/{metric}_low", f"spread/{metric}_high"
     return [result.history[tag][1] for tag in tags if tag in result.history]
 
 
 def _draw_errors(
-    axes: Axes, results: Mapping[str, Result], styles: Mapping[str, Mapping[str, str]], by_bytes: bool
+    axes: Axes, results: Mapping[str, RunRecord], styles: Mapping[str, Mapping[str, str]], by_bytes: bool
 ) -> None:
     metric = headline_metric([result.summary for result in results.values()])
     for label, result in results.items():
@@ -90,7 +89,7 @@ def _draw_errors(
             axes.set_ylim(max(axes.get_ylim()[0], floor), top)
 
 
-def _draw_budgets(axes: Axes, results: Mapping[str, Result], styles: Mapping[str, Mapping[str, str]]) -> None:
+def _draw_budgets(axes: Axes, results: Mapping[str, RunRecord], styles: Mapping[str, Mapping[str, str]]) -> None:
     for position, (label, result) in enumerate(results.items()):
         curve = result.history.get("privacy/epsilon") or result.history.get("privacy/claimed_epsilon")
         if curve:  # equal budgets give equal curves, so the widths differ

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dptorch.training.reports.figures import new_figure
+from dptorch._utils.plotting import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,19 +1,17 @@
 """Several runs in one table: a narrow one for the terminal, and a whole one for compare.csv."""
 
-import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dptorch.training.reports.figures import headline_metric
-from dptorch.training.reports.record import Result
+from dptorch.training.reports.record import RunRecord
 
-WIDTH = 100
 Table = tuple[list[str], list[list[object]]]
 _TERMS = ["delta", "adjacency", "adversary"]
 _SCORES = ("test_accuracy", "test_r2", "test_mse")
 
 
-def whole_table(results: Mapping[str, Result]) -> Table:
+def whole_table(results: Mapping[str, RunRecord]) -> Table:
     summaries = {name: result.summary for name, result in results.items()}
     metrics, spreads = (
         list({metric: None for summary in summaries.values() for metric in summary[part]})
@@ -33,7 +31,7 @@ def _epsilons(summary: Mapping[str, Any]) -> tuple[float | None, float | None]:
     return summary["privacy"]["epsilon"], (summary["privacy"]["claimed"] or {}).get("epsilon")
 
 
-def narrow_table(results: Mapping[str, Result]) -> Table:
+def narrow_table(results: Mapping[str, RunRecord]) -> Table:
     """An error and a test score, each as its mean ± its deviation over the trials."""
     summaries = [result.summary for result in results.values()]
     measured = [summary for summary in summaries if summary["metrics"]]
@@ -66,7 +64,7 @@ def _promise(summary: Mapping[str, Any]) -> str:
     return summary["privacy"]["guarantee"] + ("" if epsilon is None else f", ε = {epsilon:.6g}")
 
 
-def remarks(results: Mapping[str, Result]) -> list[str]:
+def remarks(results: Mapping[str, RunRecord]) -> list[str]:
     """Each once, after the runs that it holds for."""
     speakers: dict[str, list[str]] = {}
     for name, result in results.items():
@@ -79,8 +77,3 @@ def _shortened(names: list[str], every: Iterable[str]) -> dict[str, None]:
     """A label stands for all its runs."""
     divided = {name.rpartition("/")[2] for name in every if name not in names}
     return dict.fromkeys(name if (label := name.rpartition("/")[2]) in divided else label for name in names)
-
-
-def wrapped(lines: list[str]) -> list[str]:
-    options: dict[str, Any] = {"subsequent_indent": "  ", "break_long_words": False, "break_on_hyphens": False}
-    return [part for line in lines for part in textwrap.wrap(line, WIDTH, **options)]

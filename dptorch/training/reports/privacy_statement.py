@@ -18,7 +18,7 @@ _LABELS = {
 
 
 @dataclass(frozen=True)
-class Promise:
+class PrivacyStatement:
     kind: str
     epsilon: float
     delta: float
@@ -33,16 +33,16 @@ class Promise:
     learned_schema: bool
 
 
-def promise_text(promise: Promise) -> str:
+def statement_text(statement: PrivacyStatement) -> str:
     """Markdown."""
     sections = {
-        "What is promised": _what(promise),
+        "What is promised": _what(statement),
         "Against whom": [
-            f"It holds against {promise.adversary}. It holds as well against anyone who gets only this folder."
+            f"It holds against {statement.adversary}. It holds as well against anyone who gets only this folder."
         ],
-        "Under which assumptions": [_bullets(_conditions(promise))],
-        "What is not promised": [_bullets(_limits(promise))],
-        "What this folder holds": [_bullets([f"`{name}`: {_FILES[name]}." for name in promise.files])],
+        "Under which assumptions": [_bullets(_conditions(statement))],
+        "What is not promised": [_bullets(_limits(statement))],
+        "What this folder holds": [_bullets([f"`{name}`: {_FILES[name]}." for name in statement.files])],
     }
     parts = ["# The privacy guarantee of this model"]
     for title, paragraphs in sections.items():
@@ -50,15 +50,15 @@ def promise_text(promise: Promise) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _what(promise: Promise) -> list[str]:
-    epsilon, delta = _rounded_up(promise.epsilon), f"{promise.delta:g}"
+def _what(statement: PrivacyStatement) -> list[str]:
+    epsilon, delta = _rounded_up(statement.epsilon), f"{statement.delta:g}"
     return [
         f"This model was trained with differential privacy, at ε = {epsilon} and δ = {delta}. "
-        f"The guarantee is **{promise.kind}**: {_LABELS[promise.kind]}. The method was {promise.method}.",
-        f"It compares two data sets that differ in one way: {promise.adjacency}. An agent is one site or device. "
-        f"Whatever could be seen in this model or in the messages of its training is at most {_odds(promise.epsilon)} "
-        f"times as likely with one data set as with the other, give or take a probability of {delta}. "
-        "A smaller ε protects more.",
+        f"The guarantee is **{statement.kind}**: {_LABELS[statement.kind]}. The method was {statement.method}.",
+        f"It compares two data sets that differ in one way: {statement.adjacency}. An agent is one site or device. "
+        f"Whatever could be seen in this model or in the messages of its training is at most "
+        f"{_odds(statement.epsilon)} times as likely with one data set as with the other, give or take a "
+        f"probability of {delta}. A smaller ε protects more.",
     ]
 
 
@@ -71,23 +71,23 @@ def _rounded_up(value: float) -> str:
     return f"{math.ceil(value / unit) * unit:.4g}"
 
 
-def _conditions(promise: Promise) -> list[str]:
-    conditions = [f"It holds only if {assumption}." for assumption in promise.assumptions]
-    if promise.seeded:
+def _conditions(statement: PrivacyStatement) -> list[str]:
+    conditions = [f"It holds only if {assumption}." for assumption in statement.assumptions]
+    if statement.seeded:
         conditions.append("The noise came from a seed. Anyone who has that seed can remove it. The seed is not here.")
-    if promise.learned_schema:
+    if statement.learned_schema:
         conditions.append("The columns' names and kinds are public. The rest of the schema was learned within this ε.")
-    elif "schema.json" in promise.files:
+    elif "schema.json" in statement.files:
         conditions.append(
             "Whoever ran the training declared the schema public. It must not come from the same records."
         )
     return [*conditions, "The number of records of each agent is public, and so are the settings of the training."]
 
 
-def _limits(promise: Promise) -> list[str]:
-    trials = f" This run trained {promise.trials} models, and this is the first." if promise.trials > 1 else ""
+def _limits(statement: PrivacyStatement) -> list[str]:
+    trials = f" This run trained {statement.trials} models, and this is the first." if statement.trials > 1 else ""
     return [
-        f"It protects one {promise.unit}. A person who has a part in several is protected less.",
+        f"It protects one {statement.unit}. A person who has a part in several is protected less.",
         "It does not hide what holds for many people alike. Learning that is the model's purpose.",
         f"Every other model or statistic from the same records adds to what is revealed.{trials}",
         "It does not cover settings that were chosen by trying them on these records, or the run's other files.",

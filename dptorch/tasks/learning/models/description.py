@@ -1,24 +1,38 @@
-"""What it takes to rebuild a trained model from its weights."""
+"""model.json: what it takes to rebuild a trained model from its weights."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dptorch._utils.json_files import read_json, write_json
 from dptorch.config.keys import Config
+from dptorch.config.stored import plain
 from dptorch.data.vision import VISION
 from dptorch.errors import InputError
-from dptorch.tasks.learning.models.outputs import takes_probabilities
-from dptorch.training.run_folder import write_json
 
 FORMAT = 1
 _OUR_MODULES = ("dptorch.problems.models.mlp", "dptorch.problems.models.cnn")
+_WRITTEN_ONLY_IF_SET = ("labels", "multilabel", "needs_its_loss")
 
 
 @dataclass(frozen=True)
 class Description:
-    """``maker`` is the dotted path that makes a module, from ``args``, a record's ``shape`` and the ``outputs``.
-    ``images`` names the image data set whose scaling the pixels take, unless they have a ``transform``."""
+    """A trained model's architecture, and the meaning of its inputs and outputs.
+
+    Attributes:
+        family: ``linear`` or ``module``.
+        loss: The name or the dotted path of its loss.
+        maker: The dotted path of the function or class that makes a module.
+        args: The arguments of that maker, or of a user's ``Loss``.
+        shape: The shape of one record, which a module's maker may ask for.
+        outputs: The number of outputs, which a module's maker may ask for.
+        images: The image data set whose scaling the pixels take.
+        transform: The fixed features that stand in for the pixels.
+        probabilities: Whether a module's outputs are probabilities, and not logits.
+        labels: The classes, if no schema names them.
+        multilabel: Whether each of a module's outputs answers a yes-or-no question of its own.
+        needs_its_loss: Whether a user's ``Loss`` has a link of its own, without which the model cannot predict.
+    """
 
     family: str
     loss: str | None
@@ -29,21 +43,29 @@ class Description:
     images: str | None = None
     transform: str | None = None
     probabilities: bool = False
+    labels: list[str] = field(default_factory=list)
+    multilabel: bool = False
+    needs_its_loss: bool = False
 
     @classmethod
-    def of_run(cls, config: Config, folder: Path) -> "Description":
-        problem, images = config.problem, config.data.name if config.data.name in VISION else None
-        if problem.family != "module":
-            return cls(problem.family, problem.loss, images=images, transform=config.data.transform)
-        sizes = _read(folder / "model.json")
-        module = problem._target_, problem.args, sizes["shape"], sizes["outputs"]
-        is_stated = sizes.get("probabilities", bool(takes_probabilities(problem)))
-        return cls("module", problem.loss, *module, images, config.data.transform, is_stated)
+    def of_settings(cls, config: Config, **more: Any) -> "Description":
+        """Return the part that a run's settings give, together with ``more`` fields."""
+        problem = config.problem
+        return cls(
+            problem.family,
+            problem.loss,
+            maker=problem._target_ if problem.family == "module" else None,
+            args=plain(problem.args),
+            images=config.data.name if config.data.name in VISION else None,
+            transform=config.data.transform,
+            **more,
+        )
 
     @classmethod
     def load(cls, path: Path) -> "Description":
-        fields = _read(path)
-        if (version := fields.pop("format", None)) != FORMAT:
+        fields = read_json(path)
+        version = fields.pop("format", None)
+        if version != FORMAT:
             raise InputError(f"{path} has format {version}, and this version of dptorch reads {FORMAT}.")
         try:
             return cls(**fields)
@@ -51,15 +73,12 @@ class Description:
             raise InputError(f"{path} does not describe a model: {error}.") from error
 
     def save(self, path: Path) -> None:
-        write_json(path, {"format": FORMAT, **asdict(self)})
+        fields = {name: value for name, value in asdict(self).items() if value or name not in _WRITTEN_ONLY_IF_SET}
+        write_json(path, {"format": FORMAT, **fields})
 
     @property
-    def names_other_code(self) -> bool:
-        return self.family != "linear" and self.maker not in _OUR_MODULES
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Copy the whole folder again.") from error
+    def users_code(self) -> str | None:
+        """The dotted path of any code outside dptorch that predicting would import and call."""
+        if self.family == "linear":
+            return self.loss if self.needs_its_loss else None
+        return None if self.maker in _OUR_MODULES else str(self.maker)

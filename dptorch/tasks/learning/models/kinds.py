@@ -1,4 +1,4 @@
-"""Which kind a config names."""
+"""The kind of model that a run's settings name."""
 
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset
@@ -10,4 +10,7 @@ Model = LinearModel | NeuralModel
 
 
 def make_model(config: Config, dataset: Dataset, records: Records) -> Model:
-    return (LinearModel if config.problem.family == "linear" else NeuralModel)(config, dataset, records)
+    """Return the model, with its objective on these records."""
+    if config.problem.family == "linear":
+        return LinearModel(config, dataset, records)
+    return NeuralModel(config, dataset, records)

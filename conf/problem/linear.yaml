@@ -1,0 +1,3 @@
+name: linear
+family: linear
+loss: squared

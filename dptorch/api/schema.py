@@ -1,0 +1,105 @@
+"""``make_schema``: a public schema from rows that the user says are public, or a template from a header."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dptorch.api.fit import ProblemLike
+from dptorch.api.keywords import draft_of, unresolved
+from dptorch.config.keys import Config
+from dptorch.config.losses import task_of
+from dptorch.data.schema import Schema, Target
+from dptorch.data.tables.cells.labels import distinct
+from dptorch.data.tables.cells.numbers import looks_numeric
+from dptorch.data.tables.schema_template import outline_of
+from dptorch.data.tables.table import Table
+from dptorch.data.tables.tabular import tabular_dataset, target_name
+from dptorch.errors import InputError
+from dptorch.tasks.agents import site_inputs
+from dptorch.tasks.learning.tables import plan_for, read_tables
+from dptorch.tasks.reading import read_options
+from dptorch.training.reports.reporter import Reporter, WarningReporter
+
+
+def make_schema(
+    data: Any,
+    *,
+    target: str | int | None = None,
+    problem: ProblemLike | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Schema:
+    """Return a public schema: the columns, categories, scaling and imputed values with which a table is encoded.
+
+    A private run is ``certified`` only if its encoding owes nothing to its records. So ``data`` must be public or
+    made-up rows, and never the private ones: the schema holds their exact means and categories. From a table with no
+    rows it is a template, whose centres, scales and categories you fill in.
+
+    Args:
+        data: A pandas or Polars frame or a path, or a list of these.
+        target: The target column, by name or position. The default is the last.
+        problem: The problem that the schema is for. By default a target of text or of two values has classes, and any
+            other is a number.
+        out: A file to write the schema to, which the command line takes as ``data.schema``.
+        options: The keywords of ``fit`` that say how a table is read, such as ``drop``, ``categorical`` and
+            ``positive``.
+    """
+    draft = draft_of(problem or "linear", data, {"target": target, "out": out, **options})
+    idle = [key for key in draft.given if not key.startswith(("data.", "problem.", "limits.", "out", "agents"))]
+    if idle:
+        raise InputError(f"A schema does not depend on {idle[0]}. Leave it for fit.")
+    is_task_given = problem is not None or "problem.loss" in draft.given
+    return schema_of_settings(unresolved(draft), is_task_given, WarningReporter())
+
+
+def schema_of_settings(config: Config, is_task_given: bool, reporter: Reporter) -> Schema:
+    """Return the schema of the table that the settings name, and write it to any ``out``."""
+    data = config.data
+    if data.name != "file":
+        raise InputError("A schema is made from a table: a data frame or a file, with public rows or just the header.")
+    if data.schema or config.privacy.has_budget:
+        raise InputError("schema reads public rows as they are. Leave data.schema and the budget for the run.")
+    out = Path(config.out).expanduser() if config.out else None
+    if out is not None and out.exists():
+        raise InputError(f"{out} exists already. Choose another out, or remove it.")
+
+    options = replace(read_options(data, data.target, data.partition_column), may_be_empty=True)
+    tables = read_tables(config, site_inputs(config, config.agents), options)
+    with_rows = [table for table in tables if len(table)]
+    if with_rows:
+        schema = _from_rows(config, with_rows, is_task_given, reporter)
+    else:
+        schema = outline_of(tables[0], plan_for(config, task_of(config)))
+    if out is not None:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        schema.save(out)
+    return schema
+
+
+def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporter: Reporter) -> Schema:
+    task = task_of(config) if is_task_given else _likely_task(config, tables)
+    dataset = tabular_dataset(tables, replace(plan_for(config, task), test_fraction=0.0))
+    assert dataset.schema is not None
+    reporter.say(*(note.replace("rows to train and 0 to test", "rows") for note in dataset.notes))
+    return replace(
+        dataset.schema, target=_also_for_a_regression(dataset.schema.target, dataset.targets), source="public"
+    )
+
+
+def _also_for_a_regression(target: Target, codes: np.ndarray) -> Target:
+    """Give classes that are numbers a centre and a scale, so that the schema serves a regression too."""
+    are_numbers = all(label.lstrip("-").replace(".", "", 1).isdecimal() for label in target.classes)
+    if not target.classes or target.positive or not are_numbers:
+        return target
+    values = np.array(target.classes, dtype=float)[codes]
+    return replace(target, center=float(values.mean()), scale=float(values.std()))
+
+
+def _likely_task(config: Config, tables: list[Table]) -> str:
+    name = target_name(tables[0], plan_for(config, "regression"))
+    labels = {label for table in tables for label in distinct(table, table.find(name, "data.target"))[0]}
+    is_mostly_text = sum(map(looks_numeric, labels)) <= len(labels) / 2
+    return "multiclass" if is_mostly_text or len(labels) == 2 or config.data.positive else "regression"

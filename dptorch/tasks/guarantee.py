@@ -1,0 +1,95 @@
+"""The one place that decides a run's guarantee.
+
+A task declares what its mechanism proves, and what its data and its model must assume. ``decide_guarantee`` adds what
+the algorithm, the seed, the network and the launch must assume. A guarantee with no assumption at all is ``certified``.
+"""
+
+from dataclasses import replace
+
+from dptorch.config.keys import Config
+from dptorch.optim.base.keys import is_shipped
+from dptorch.privacy.guarantee import Guarantee
+from dptorch.tasks.resumed_run import ResumedRun
+from dptorch.tasks.task import Task
+from dptorch.tasks.world import World
+
+_SECRET_SEED = (
+    "the adversary neither holds nor can guess the seed, which every site has, and the same seed and settings are "
+    "never used with another file or schema"
+)
+_SECRET_SEED_OF_OBJECTS = (
+    "the adversary neither holds nor can guess the seed, which every site has, and the same seed and settings are "
+    "never used with other data, or with another module, loss or algorithm of yours"
+)
+_SECRET_RANDOM_STATE = "random_state is secret, and is used for no other fit"
+_OWN_ALGORITHM = "your algorithm reads the private input only through the mechanism"
+_OWN_CURATOR = "your algorithm's coordinator sends only what follows from the mean of the agents' gradients"
+_OWN_CONDITIONS = "your schedule of faults and your compressor read nothing of the private input"
+_FORCED_REPLAY = "in the rounds that were repeated, every site sent what it had before, up to rounding"
+_SECURE_COORDINATOR = "the links to the coordinator are encrypted and authenticated, which tls=DIR would ensure"
+_SECURE_KEY_AGREEMENT = "the links on which the sites agree on keys are authenticated, which tls=DIR would ensure"
+_AS_AT_THE_START = "the assumptions that were stated when this run began hold"
+
+
+def decide_guarantee(task: Task, resumed: ResumedRun, world: World) -> Guarantee:
+    """Return the task's guarantee with every assumption that its proof needs. Every rank calls this together.
+
+    An assumption of any rank holds for all, and a run that is resumed never gets a better label than it had.
+    """
+    guarantee = task.guarantee
+    if guarantee.ledger is None:
+        return guarantee
+    assumptions = [
+        *guarantee.assumptions,
+        *_on_the_seed(task.config),
+        *_on_the_algorithm(task),
+        *_on_the_conditions(task.config),
+        *_on_the_launch(task, resumed, world),
+    ]
+    if resumed.was_conditional and not assumptions:
+        assumptions.append(_AS_AT_THE_START)
+    of_all_ranks = [assumption for own in task.network.all_gather(assumptions) for assumption in own]
+    return replace(guarantee, assumptions=list(dict.fromkeys(of_all_ranks)))
+
+
+def _on_the_seed(config: Config) -> list[str]:
+    """Return what seeded noise must assume. Generated and bundled data is public, and has nothing to give away."""
+    if config.objects.noise_seed is not None:
+        return [_SECRET_RANDOM_STATE]
+    if config.seed is None or not config.has_own_data:
+        return []
+    objects = config.objects
+    has_unhashed_parts = objects.module is not None or objects.loss is not None or objects.algorithm is not None
+    if has_unhashed_parts or config.data.name == "memory":
+        return [_SECRET_SEED_OF_OBJECTS]
+    return [_SECRET_SEED]
+
+
+def _on_the_algorithm(task: Task) -> list[str]:
+    if is_shipped(type(task.optimizer)):
+        return []
+    traits = task.optimizer.traits
+    if traits.trusts_coordinator and traits.solves == "learning":
+        return [_OWN_ALGORITHM, _OWN_CURATOR]
+    return [_OWN_ALGORITHM]
+
+
+def _on_the_conditions(config: Config) -> list[str]:
+    compressor = config.compression._target_
+    has_own_compressor = compressor is not None and not compressor.startswith("dptorch.")
+    return [_OWN_CONDITIONS] if config.faults._target_ or has_own_compressor else []
+
+
+def _on_the_launch(task: Task, resumed: ResumedRun, world: World) -> list[str]:
+    """Return what the links between hosts must be assumed to do. Independent noise holds on any link."""
+    config = task.config
+    assumptions = []
+    if config.force and task.keeps_data and (config.resume or world.restarted):
+        assumptions.append(_FORCED_REPLAY)
+    is_encrypted = world.has_tls and resumed.rules.can_have_had_tls
+    if world.spans_hosts and not is_encrypted:
+        if task.optimizer.traits.trusts_coordinator:
+            assumptions.append(_SECURE_COORDINATOR)
+        elif config.privacy.noise == "cancelling":
+            assumptions.append(_SECURE_KEY_AGREEMENT)
+    return assumptions
