@@ -6,6 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import settings
@@ -82,3 +83,22 @@ def regression():
     generator = np.random.default_rng(0)
     features = generator.normal(size=(83, 6))
     return features, features @ [2, -1, 0, 0, 0.5, 0] + 3 + 0.3 * generator.normal(size=83)
+
+
+@pytest.fixture
+def patients():
+    """Makes a frame with a number, a text column, truth values and a text target, of as many rows as are asked for."""
+
+    def make(rows, seed=0):
+        generator = np.random.default_rng(seed)
+        frame = pd.DataFrame(
+            {
+                "age": generator.normal(60, 10, rows).round(1),
+                "ward": generator.choice(["east", "north", "west"], rows),
+                "smoker": generator.random(rows) < 0.3,
+            }
+        )
+        risk = (frame.age - 60) / 5 + 2 * (frame.ward == "east") + generator.logistic(size=rows)
+        return frame.assign(readmitted=np.where(risk > 0, "yes", "no"))
+
+    return make

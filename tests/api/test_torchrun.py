@@ -1,0 +1,20 @@
+"""The same calls of dp.fit, in one process and on two ranks."""
+
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+from helpers import launch, torchrun
+
+SCRIPT = Path(__file__).parents[1] / "scripts/fit_on_ranks.py"
+
+
+def test_every_rank_gets_the_model_that_one_process_does(work):
+    launched = launch([*torchrun(2), str(SCRIPT), "found"])
+    assert launched.returncode == 0, launched.stderr
+    expected = runpy.run_path(str(SCRIPT))["fits"]()
+    for rank in range(2):
+        found = pickle.loads((work / f"found{rank}").read_bytes())
+        for name in expected:
+            np.testing.assert_allclose(found[name], expected[name], atol=1e-6, err_msg=name)
