@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from dptorch.tasks.resumed_run import InputRules
 
 if TYPE_CHECKING:
-    from dptorch.data.tables.rules import ReadingRules
+    from dptorch.data.tables import ReadingRules
 
 _FIRST_EDITION = 1  # its checkpoints name no edition
 

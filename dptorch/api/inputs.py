@@ -20,7 +20,7 @@ from torch.utils.data import (
 from dptorch.api.draft import Draft
 from dptorch.config.groups import choices_of
 from dptorch.config.objects import IN_MEMORY, name_of
-from dptorch.data.tables.frames import Frame, is_frame
+from dptorch.data.tables import Frame, is_frame
 from dptorch.errors import InputError
 
 _FORMS = "a data frame, a path, (X, y), a Dataset or a DataLoader, or a list of these with one for each agent"

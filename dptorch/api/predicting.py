@@ -14,7 +14,7 @@ from dptorch._utils.limits import Limits
 from dptorch.api.inputs import collate_of, dataset_of, frame_of_an_array
 from dptorch.config.keys import Data
 from dptorch.data.schema import Schema
-from dptorch.data.tables.frames import Frame, is_frame
+from dptorch.data.tables import Frame, is_frame
 from dptorch.data.torch_datasets import Source, Zipped, is_structured
 from dptorch.data.vision import read_idx, scaled_pixels
 from dptorch.errors import InputError
@@ -24,7 +24,7 @@ from dptorch.tasks.learning.own_data import finite_rows
 from dptorch.tasks.learning.preconditioning import standardised
 
 if TYPE_CHECKING:
-    from dptorch.data.tables.table import Table
+    from dptorch.data.tables import Table
 
 
 @dataclass
@@ -79,7 +79,7 @@ def _encoded_images(model: TrainedModel, images: np.ndarray, name: str) -> np.nd
 
 
 def _encoded_table(model: TrainedModel, source: str | Frame, keys: Data, limits: Limits) -> Encoded:
-    from dptorch.data.tables.tabular import encode, read_source  # the readers are slow to import
+    from dptorch.data.tables import encode, read_source  # the readers are slow to import
     from dptorch.tasks.reading import read_options
 
     schema = model.schema

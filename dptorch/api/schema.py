@@ -12,11 +12,7 @@ from dptorch.api.keywords import draft_of, unresolved
 from dptorch.config.keys import Config
 from dptorch.config.losses import task_of
 from dptorch.data.schema import Schema, Target
-from dptorch.data.tables.cells.labels import distinct
-from dptorch.data.tables.cells.numbers import looks_numeric
-from dptorch.data.tables.schema_template import outline_of
-from dptorch.data.tables.table import Table
-from dptorch.data.tables.tabular import tabular_dataset, target_name
+from dptorch.data.tables import Table, likely_task, outline_of, tabular_dataset
 from dptorch.errors import InputError
 from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.learning.tables import plan_for, read_tables
@@ -80,7 +76,7 @@ def schema_of_settings(config: Config, is_task_given: bool, reporter: Reporter) 
 
 
 def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporter: Reporter) -> Schema:
-    task = task_of(config) if is_task_given else _likely_task(config, tables)
+    task = task_of(config) if is_task_given else likely_task(tables, plan_for(config, "regression"))
     dataset = tabular_dataset(tables, replace(plan_for(config, task), test_fraction=0.0))
     assert dataset.schema is not None
     reporter.say(*(note.replace("rows to train and 0 to test", "rows") for note in dataset.notes))
@@ -96,10 +92,3 @@ def _also_for_a_regression(target: Target, codes: np.ndarray) -> Target:
         return target
     values = np.array(target.classes, dtype=float)[codes]
     return replace(target, center=float(values.mean()), scale=float(values.std()))
-
-
-def _likely_task(config: Config, tables: list[Table]) -> str:
-    name = target_name(tables[0], plan_for(config, "regression"))
-    labels = {label for table in tables for label in distinct(table, table.find(name, "data.target"))[0]}
-    is_mostly_text = sum(map(looks_numeric, labels)) <= len(labels) / 2
-    return "multiclass" if is_mostly_text or len(labels) == 2 or config.data.positive else "regression"

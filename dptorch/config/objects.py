@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dptorch.comm.faults import Faults
     from dptorch.comm.topology import Topology
     from dptorch.data.schema import Schema
-    from dptorch.data.tables.frames import Frame
+    from dptorch.data.tables import Frame
     from dptorch.optim.base.optimizer import AgentOptimizer
 
 IN_MEMORY = "(in memory)"

@@ -117,7 +117,9 @@ class Target:
 class Schema:
     """A schema fixes how a table is read and encoded. With a public one, a private run can be certified.
 
-    Attributes:
+    ``make_schema`` returns one.
+
+    Args:
         columns: The columns that become features, in order.
         target: The column to predict.
         layout: The names of all the file's columns in order, for files with no header.

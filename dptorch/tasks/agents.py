@@ -125,8 +125,6 @@ def build_topology(config: Config, agents: int, graph: nx.Graph | Topology | Non
 def _mixing_weights(config: Config) -> np.ndarray | None:
     if not config.topology.weights:
         return None
-    from dptorch.data.tables.cells.numbers import read_numbers  # the readers are slow to import
-    from dptorch.data.tables.readers import read_table
+    from dptorch.data.tables import read_matrix  # the readers are slow to import
 
-    table = read_table(config.topology.weights, limits=config.limits, key="topology.weights")
-    return np.column_stack([read_numbers(table, column) for column in range(len(table.names))])
+    return read_matrix(config.topology.weights, config.limits, "topology.weights")

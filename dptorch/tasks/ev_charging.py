@@ -13,8 +13,7 @@ from dptorch.autotune.factory import instantiate
 from dptorch.config.algorithms import algorithm_subclass
 from dptorch.config.keys import Config, Data
 from dptorch.data import charging
-from dptorch.data.tables.cells.times import time_zone
-from dptorch.data.tables.readers import read_table
+from dptorch.data.tables import read_table
 from dptorch.data.text import write_csv
 from dptorch.errors import InputError
 from dptorch.optim.constrained.dp_pgd import DPPGD, suggest_rounds
@@ -230,7 +229,7 @@ def _read_input(config: Config) -> tuple[charging.Fleet, np.ndarray]:
         raise InputError("EV charging on files needs data.path for the visits and data.load_path for the base load.")
     if config.agents is not None:
         raise InputError("Each row of the file is one agent. Leave agents out.")
-    zone = time_zone(data.timezone)
+    zone = charging.time_zone(data.timezone)
 
     columns = (data.arrival, data.departure, data.energy)
     visits = read_table(data.path, read_options(data, *columns), config.limits)

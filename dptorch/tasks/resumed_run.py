@@ -1,12 +1,9 @@
 """What a run keeps from its beginning when it is resumed."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
+from dptorch.data.tables import TODAYS_RULES, ReadingRules
 from dptorch.optim.base.defaults import Settings
-
-if TYPE_CHECKING:
-    from dptorch.data.tables.rules import ReadingRules
 
 
 class InputRules:
@@ -27,10 +24,8 @@ class InputRules:
     infers_classes_for_probabilities = True
     can_have_had_tls = True
 
-    def for_tables(self) -> "ReadingRules":
+    def for_tables(self) -> ReadingRules:
         """Return the rules by which tables are read."""
-        from dptorch.data.tables.rules import TODAYS_RULES  # the readers are slow to import
-
         return TODAYS_RULES
 
 

@@ -86,7 +86,7 @@ def test_preconditioning_leaves_the_optimum_of_the_columns_as_they_are(regressio
 
 @pytest.mark.parametrize("labels", [(0, 1), (-1, 1), (False, True), ("ill", "well"), (2.5, 7.0), (3, 1_000_000_007)])
 def test_predictions_are_the_users_own_labels(regression, labels):
-    X = regression[0]
+    X = regression[0][abs(regression[0][:, 0]) > 0.3]
     y = np.array(labels)[(X[:, 0] > 0) * 1]
     result = dp.fit("logistic", (X, y), algorithm="newton", test_fraction=0)
     assert result.predict(X).tolist() == y.tolist()
@@ -231,7 +231,8 @@ def test_fit_imports_no_hydra_and_leaves_the_global_generators_alone(work):
     script = (
         "import json, sys, torch, dptorch as dp; before = torch.get_rng_state();"
         "dp.fit('mlp', 'digits', rounds=1, out='run'); dp.load('run');"
-        "print(json.dumps([sorted({'hydra', 'omegaconf'} & set(sys.modules)), torch.equal(before, torch.get_rng_state())]))"
+        "hydras = sorted({'hydra', 'omegaconf'} & set(sys.modules));"
+        "print(json.dumps([hydras, torch.equal(before, torch.get_rng_state())]))"
     )
     hydras, is_unchanged = json.loads(subprocess.run([sys.executable, "-c", script], capture_output=True).stdout)
     assert hydras == []

@@ -48,11 +48,7 @@ FORMS = {
     "pair": lambda x, y: (x, y),
     "tensor data set": TensorDataset,
     "own data set": Items,
-    "loader": lambda x, y: DataLoader(Items(x, y), batch_size=48, shuffle=True),
     "one for each agent": lambda x, y: [Items(x[:24], y[:24]), (x[24:], y[24:])],
-    "loader of a subset": lambda x, y: DataLoader(
-        TensorDataset(torch.cat([x, x + 9]), y.repeat(2)), batch_size=48, sampler=SubsetRandomSampler(range(48))
-    ),
 }
 
 
@@ -100,12 +96,14 @@ def test_a_private_module_takes_epochs_and_a_test_set(module, records):
     assert result.summary["metrics"]["test_accuracy"] > 0.8
 
 
-def test_a_loaders_collate_function_and_batch_size_are_used(module, records):
+def test_a_loaders_collate_function_subset_and_batch_size_are_used(module, records):
     def doubling(items):
         return 2 * torch.stack([x for x, _ in items]), torch.tensor([y for _, y in items])
 
     settings = {"rounds": 3, "agents": 2, "seed": 0, "test_fraction": 0}
-    loaded = dp.fit(module, DataLoader(Items(*records), batch_size=6, collate_fn=doubling), **settings)
+    items = Items(torch.cat([records[0], records[0] + 9]), records[1].repeat(2))
+    loader = DataLoader(items, batch_size=6, collate_fn=doubling, sampler=SubsetRandomSampler(range(48)))
+    loaded = dp.fit(module, loader, **settings)
     direct = dp.fit(module, (2 * records[0], records[1]), batch_size=6, **settings)
     torch.testing.assert_close(loaded.model.state_dict(), direct.model.state_dict())
 

@@ -50,10 +50,10 @@ def scipys_optimum(X, y, delta):
 
 def test_huber_reaches_scipys_optimum_without_a_budget(with_outliers):
     X, y = with_outliers
-    result = dp.fit(Huber(0.5), (X, y), test=(X[:50], y[:50]))
+    result = dp.fit(Huber(0.5), (X, y), test=(X[-50:], y[-50:]))
     assert result.summary["converged"]
     np.testing.assert_allclose(list(result.coefficients.values()), scipys_optimum(X, y, 0.5), atol=1e-5)
-    assert result.summary["metrics"]["test_mae"] == pytest.approx(np.abs(result.predict(X[:50]) - y[:50]).mean())
+    assert result.summary["metrics"]["test_mae"] == pytest.approx(np.abs(result.predict(X[-50:]) - y[-50:]).mean())
 
 
 @pytest.mark.filterwarnings("ignore:set target_center")

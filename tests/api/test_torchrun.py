@@ -5,11 +5,13 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import launch, torchrun
 
 SCRIPT = Path(__file__).parents[1] / "scripts/fit_on_ranks.py"
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_every_rank_gets_the_model_that_one_process_does(work):
     launched = launch([*torchrun(2), str(SCRIPT), "found"])
     assert launched.returncode == 0, launched.stderr

@@ -11,8 +11,7 @@ from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
 from dptorch.config.keys import Config
 from dptorch.config.stored import load_config
-from dptorch.data.tables.cells.categories import spellings
-from dptorch.data.tables.table import Table
+from dptorch.data.tables import Table, column_text
 from dptorch.data.text import write_csv
 from dptorch.errors import InputError
 from dptorch.tasks.learning.models.solution import LearnedSolution
@@ -86,6 +85,5 @@ def _identifiers(config: Config, folder: Path, table: Table | None) -> Columns:
         if name is None or name not in table.names:
             return {}
     position = table.find(name, "data.id")
-    cells, cell_of_each_row = spellings(table, position)
     heading = "given_prediction" if table.names[position] == "prediction" else table.names[position]
-    return {heading: np.array([*cells, ""], dtype=object)[cell_of_each_row].tolist()}  # −1 stands for a missing cell
+    return {heading: column_text(table, position)}

@@ -13,7 +13,6 @@ from dptorch.data.tables.alignment import aligned, position_of
 from dptorch.data.tables.cells.labels import encode_target
 from dptorch.data.tables.descriptions import describe_columns, describe_dataset
 from dptorch.data.tables.encoding import cheapest_storage, encode
-from dptorch.data.tables.errors import NumericTarget as NumericTarget
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.public_schema import privacy_assumptions, public_schema
 from dptorch.data.tables.rules import ReadingRules

@@ -8,7 +8,7 @@ from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
 from dptorch.config.losses import takes_probabilities, task_of
 from dptorch.data.dataset import Dataset
-from dptorch.data.tables.tabular import NumericTarget
+from dptorch.data.tables import NumericTarget
 from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.privacy.guarantee import ADJACENCY, Guarantee

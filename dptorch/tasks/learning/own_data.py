@@ -15,7 +15,7 @@ from dptorch._utils.global_generators import kept_generators, seed_others_from_t
 from dptorch._utils.importing import construct, locate
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset, hold_out, stack
-from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured
+from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured, resolve_tuples
 from dptorch.errors import InputError
 from dptorch.tasks.learning.own_targets import with_usable_targets
 from dptorch.tasks.resumed_run import InputRules
@@ -44,6 +44,8 @@ def own_dataset(config: Config, task: str, parts: Sequence[Any] | None, keeps_da
             seed_others_from_torch()
         training_parts = list(parts or [_all_records(config)])
         every_part = training_parts + test_parts
+        if may_be_lazy:  # a tuple of arrays may hold a module's several inputs, or the records themselves
+            every_part = [resolve_tuples([part])[0] if is_pair(part) else part for part in every_part]
         if may_be_lazy and (collate or not all(map(_is_plain, every_part))):
             dataset, sizes = _read_lazily(every_part, collate)
         else:

@@ -12,7 +12,7 @@ from dptorch.config.keys import Config
 from dptorch.config.losses import module_loss
 from dptorch.data.dataset import Dataset
 from dptorch.errors import InputError, listed
-from dptorch.problems.neural.losses import RecordLoss
+from dptorch.problems.neural.losses import PerSampleLoss
 
 _CLASSES_ARE_PUBLIC = "the classes, which were read from the targets, are public"
 _USUAL_BINARY_LABELS = (["0", "1"], ["-1", "1"], ["false", "true"])
@@ -130,7 +130,7 @@ def _with_targets_for_a_module(config: Config, task: str, dataset: Dataset) -> D
     if are_soft:
         return replace(dataset, labels=_counted_labels(targets.shape[1]))
 
-    counted = targets[targets != RecordLoss(module_loss(config)).ignore_index]
+    counted = targets[targets != PerSampleLoss(module_loss(config)).ignore_index]
     if can_be_recoded and not _are_class_numbers(config, counted):
         return None
     return replace(

@@ -135,7 +135,10 @@ def _text_digest(text: str) -> str:
 
 def records_of(network: Network, dataset: Dataset, owners: np.ndarray | None = None) -> Records:
     """Return the local agents' share of a data set that every rank holds whole."""
-    records = Records.split(network, dataset.features, _stacked_targets(dataset), owners, per_trial=dataset.per_trial)
+    targets = _stacked_targets(dataset)
+    records = Records.split(
+        network, dataset.features, targets, owners, per_trial=dataset.per_trial, extras=dataset.extras
+    )
     records.source = dataset.source
     return records
 

@@ -18,6 +18,7 @@ from dptorch.comm.network import Network
 from dptorch.config.keys import Config
 from dptorch.data.torch_datasets import Source
 from dptorch.errors import InputError
+from dptorch.problems.neural.functional_module import FunctionalModule
 from dptorch.tasks.learning.models.outputs import main_output
 
 RECORDS_AT_A_TIME = 512
@@ -72,8 +73,9 @@ def starting_module(config: Config, network: Network, shape: tuple[int, ...], ou
 
 @torch.no_grad()
 def _materialise(module: nn.Module, blank: Any) -> None:
+    """Run a module with lazy layers once, so that they make their weights."""
     dtype = next(module.parameters()).dtype
-    module.eval()(_moved(blank, torch.empty(0, dtype=dtype)))
+    module.eval()(tree_map_only(Tensor, lambda t: t.to("cpu", dtype) if t.is_floating_point() else t.cpu(), blank))
     module.train()
 
 
@@ -88,32 +90,20 @@ def _start_as_rank_zero(module: nn.Module, network: Network) -> None:
             weight.copy_(network.sum_over_ranks(weight.detach() if network.rank == 0 else torch.zeros_like(weight)))
 
 
-def _moved(inputs: Any, like: Tensor) -> Any:
-    """Return the inputs on the device of ``like``, with those that are floating-point in its dtype."""
-    return tree_map_only(Tensor, lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), inputs)
-
-
 @torch.no_grad()
 def module_outputs(module: nn.Module, records: Any) -> Tensor:
     """Return the module's main output for each record, in order. ``records`` is an array or a ``Source``."""
-    weight = next(module.parameters())
+    functional = FunctionalModule(module)
+    weight = next(iter(functional.trained.values())).detach()
     rows: dict[int, Tensor] = {}
     for places, inputs in _batches(records):
-        outputs = by_record(main_output(_called(module, _moved(inputs, weight))), len(places))
+        outputs = by_record(main_output(functional(functional.cast(inputs, weight))), len(places))
         if len(outputs) != len(places):
             raise InputError(f"The module gave {len(outputs):,} outputs for {len(places):,} records.")
         rows.update(zip(places, outputs, strict=True))
     if len({row.shape for row in rows.values()}) != 1:
         raise InputError("There are no records, or their outputs differ in shape. Call the model on each yourself.")
     return torch.stack([rows[place] for place in range(len(rows))])
-
-
-def _called(module: nn.Module, inputs: Any) -> Any:
-    if isinstance(inputs, dict):
-        return module(**inputs)
-    if isinstance(inputs, tuple | list):
-        return module(*inputs)
-    return module(inputs)
 
 
 def _batches(records: Any) -> Iterator[tuple[list[int], Any]]:

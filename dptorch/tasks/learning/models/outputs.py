@@ -6,14 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dptorch.config.keys import Config, Problem
-from dptorch.config.losses import task_of as _task_of
-
 _LEAST_PROBABILITY = 1e-15  # which keeps a logit finite
-
-
-def task_of(problem: Problem) -> str:  # SEAM
-    return _task_of(Config(problem=problem))
 
 
 def main_output(outputs: Any) -> Tensor | None:
