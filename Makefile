@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench docs minimum
+.PHONY: install demo test quick lint bench docs minimum
 
 install: .venv/.installed
 
@@ -16,6 +16,9 @@ demo: install
 test: install
 	$(BIN)/python -m compileall -q dptorch
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+quick: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

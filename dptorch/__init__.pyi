@@ -1,5 +1,4 @@
 from ._utils.key import Key as Key
-from .api.compare import Comparison as Comparison
 from .api.compare import compare as compare
 from .api.fit import fit as fit
 from .api.load import load as load

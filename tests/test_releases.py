@@ -17,6 +17,7 @@ from sklearn.base import clone
 from stored import write
 
 import dptorch as dp
+from dptorch._compat.module_paths import NEW_PATHS
 from dptorch.cli.manual import key_reference
 
 STORED = Path(__file__).parent / "stored"
@@ -131,6 +132,21 @@ def test_the_modules_that_recipes_and_configs_named_still_import():
     from dptorch.problems.models import mlp
 
     assert new_figure(1, 2)[1].shape == (1, 2) and cloud_7().constraints.count == 4 and len(mlp([3], 2)) == 4
+
+
+def test_every_module_that_has_moved_still_imports():
+    for old, new in NEW_PATHS.items():
+        module = importlib.import_module(f"dptorch.{old}")
+        assert hasattr(module, "__path__") or module.__name__ == f"dptorch.{new}"
+
+
+def test_a_subclass_that_began_without_its_parents_key_defaults_resumes_by_the_same_command(run, work):
+    """An explicit null stores what dptorch 2d074af did for a key that such a class inherits."""
+    (work / "stored_code.py").write_text("import dptorch\nclass Same(dptorch.FedAvg): pass")
+    line = "problem=ridge algorithm._target_=stored_code.Same privacy.epsilon=1 rounds=4 checkpoint_every=2 out=run"
+    expected = solution(run(f"{line} algorithm.local_steps=null")["out"])
+    (work / "run/checkpoints/rank0-round000000004.pt").unlink()
+    np.testing.assert_array_equal(solution(run(f"{line} resume=true")["out"]), expected)
 
 
 def words_by_row(reference):

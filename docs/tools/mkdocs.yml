@@ -6,10 +6,12 @@ theme: {name: readthedocs, highlightjs: false}
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - README.md
-  - Learn: [docs/tutorial.md, docs/tutorial_python.md, docs/study.md, docs/gallery.md]
+  - Learn: [docs/tutorial_python.md, docs/tutorial.md, docs/study.md, docs/gallery.md]
   - Use:
+      - docs/fit.md
       - docs/data.md
       - docs/models.md
+      - docs/losses.md
       - docs/algorithms.md
       - docs/privacy.md
       - docs/networks.md

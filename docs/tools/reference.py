@@ -16,15 +16,15 @@ Everything that `import dptorch` exports. `make docs` writes this page from the 
 has one row for each local agent and trial, and *size* is the number of a model's parameters.
 """
 SECTIONS = {
-    "Runs and estimators": ("commands", "estimators"),
+    "Training": ("api", "cli", "estimators", "data.schema"),
     "Networks": ("comm",),
-    "Data and objectives": ("problems",),
-    "Optimizers": ("optim", "key", "checks"),
+    "Data and objectives": ("problems", "data"),
+    "Optimizers": ("optim", "autotune", "_utils", "checks"),
     "Privacy": ("privacy", "optim.private", "attacks"),
     "Errors": ("errors",),
 }
 VALUES = {"ATTACKS": "attacks.reconstruct"}  # a value has no docstring, so its module's describes it
-SHOWS_ITS_BASES = ("Network", "AgentOptimizer", "LinearObjective")
+SHOWS_ITS_BASES = ("Network", "AgentOptimizer", "LinearObjective", "Result")
 _ARGS = re.compile(r"^Args:\n((?:    .*\n?)+)", re.M)
 
 

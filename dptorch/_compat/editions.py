@@ -1,7 +1,11 @@
 """Stored runs of earlier editions: the rules by which they read their input, and their checkpoints' fingerprints."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from dptorch.config.algorithms import algorithm_class
+from dptorch.config.keys import Config
+from dptorch.optim.base.keys import inherited_defaults
 from dptorch.tasks.resumed_run import InputRules
 
 if TYPE_CHECKING:
@@ -38,3 +42,15 @@ def migrated_fingerprint(fingerprint: dict[str, Any], rounds: int) -> dict[str, 
     migrated.pop("tuned", None)  # it was always empty
     migrated["rounds"] = migrated["rounds"] or rounds  # dp_pgd chose them, from settings that are compared too
     return migrated
+
+
+def without_newer_key_defaults(config: Config, fingerprint: dict[str, Any]) -> Config:
+    """Return the settings of a resumed run, with the keys of a user's algorithm unset where they were at its beginning.
+
+    Up to dptorch 2d074af, a user's subclass inherited the keys of a shipped algorithm without their defaults.
+    """
+    settings = dict(config.algorithm.settings)
+    for name, default in inherited_defaults(algorithm_class(config)).items():
+        if settings.get(name) == default and fingerprint and fingerprint.get(f"algorithm.{name}") is None:
+            settings[name] = None
+    return replace(config, algorithm=replace(config.algorithm, settings=settings))

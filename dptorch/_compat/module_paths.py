@@ -19,7 +19,7 @@ NEW_PATHS = {
     "comm.ranks.joining": "comm.transports.process_group",
     "comm.ranks.peers": "comm.transports.peers",
     "comm.ranks.tls": "comm.transports.tls",
-    "comm.ranks.transfers": "comm.transports.transfers",
+    "comm.ranks.transfers": "comm.transports.transport",
     "comm.ranks.waiting": "comm.transports.waiting",
     "comm.tree": "comm.all_reduce",
     "commands.audit": "cli.commands.audit",
@@ -194,3 +194,10 @@ NEW_PATHS = {
     "sparse": "_utils.sparse",
     "symmetric": "_utils.symmetric",
 }
+
+OLD_NAMES = {
+    "comm.conditions.robust": {"Rule": "RobustAggregator", "RULES": "AGGREGATORS"},
+    "optim.making": {"Recipe": "OptimizerSpec", "Scales": "PublicStatistics", "learner": "tuned_optimizer"},
+    "privacy.gradients": {"RecordGradients": "PerSampleGradients"},
+}
+"""By old path, the renamed types that released methods take or return, with their new names."""

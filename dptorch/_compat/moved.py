@@ -8,7 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from dptorch._compat.module_paths import NEW_PATHS
+from dptorch._compat.module_paths import NEW_PATHS, OLD_NAMES
 
 
 class _Forwarder(MetaPathFinder, Loader):
@@ -30,7 +30,11 @@ class _Forwarder(MetaPathFinder, Loader):
 
 
 def _successor(old_name: str) -> ModuleType:
-    return import_module(f"dptorch.{NEW_PATHS[old_name.removeprefix('dptorch.')]}")
+    old_path = old_name.removeprefix("dptorch.")
+    module = import_module(f"dptorch.{NEW_PATHS[old_path]}")
+    for name, new_name in OLD_NAMES.get(old_path, {}).items():
+        setattr(module, name, getattr(module, new_name))
+    return module
 
 
 def install() -> None:

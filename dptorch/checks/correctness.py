@@ -52,7 +52,7 @@ def _require_convergence(scenario: Scenario, tolerance: float) -> None:
             return
     raise CheckFailed(
         f"after {_MOST_ROUNDS} rounds with l1={scenario.l1:g} it is {error:.3g} from the optimum, and its traits "
-        f"promise {tolerance:g}. Check its rule and its stable_step, or its traits exact, l1 and survives."
+        f"promise {tolerance:g}. Check its rule and choose_defaults, or its traits exact, l1 and survives."
     )
 
 

@@ -118,11 +118,6 @@ class GaussianMechanism:
         self._tile_sampler = tiles.stream("sampling by tile", seed) if tiles else None
         self._layer_draws = Stream("layers", seed, range(network.rank, network.rank + 1), network.ranks)
 
-    @property
-    def edition(self) -> int:
-        """Return the number under which a state stores ``rules``."""
-        return self.rules.edition
-
     def release(
         self,
         gradients: GradientSource | MicrobatchSource,

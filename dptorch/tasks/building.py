@@ -30,6 +30,7 @@ def build_task(
         resumed: What the run began with, if it is being resumed.
         learned: The result of the task's private preprocessing, once that has run.
     """
+    config = resumed.config or config
     with world.together():
         world.require_links_of(config)
         require_same(world.all_gather(_common_settings(config)))

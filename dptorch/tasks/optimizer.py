@@ -4,8 +4,10 @@ import hashlib
 
 from dptorch.autotune.factory import OptimizerSpec
 from dptorch.comm.network import Network
+from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config, steering_settings
 from dptorch.config.stored import plain
+from dptorch.optim.base.keys import inherited_defaults
 from dptorch.tasks.resumed_run import NEW_RUN, ResumedRun
 
 _UNHASHED_VALUES = {"rounds": 200, "privacy.clip": 1.0}
@@ -31,6 +33,7 @@ def noise_seed(config: Config, network: Network) -> int | None:
     if config.seed is None:
         return None
     defaults = steering_settings(Config()) | _UNHASHED_VALUES
+    defaults |= {f"algorithm.{name}": value for name, value in inherited_defaults(algorithm_class(config)).items()}
     if not config.learns:  # a constrained problem clips nothing
         defaults["privacy.clip"] = config.privacy.clip
     settings = plain(steering_settings(config))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dptorch.config.keys import Config
 from dptorch.data.tables import TODAYS_RULES, ReadingRules
 from dptorch.optim.base.defaults import Settings
 
@@ -40,6 +41,7 @@ class ResumedRun:
         rounds: Its rounds, if it is private.
         clip: Its clipping norm, if it is private.
         row_norm: The norm to which it shortened rows, if it is private.
+        config: The settings with which it continues, where its version resolved the same keys otherwise.
     """
 
     rules: InputRules = field(default_factory=InputRules)
@@ -48,6 +50,7 @@ class ResumedRun:
     rounds: int | None = None
     clip: float | None = None
     row_norm: float | None = None
+    config: Config | None = None
 
 
 NEW_RUN = ResumedRun()

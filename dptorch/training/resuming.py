@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from dptorch._compat.editions import migrated_fingerprint, rules_of_a_stored_run
+from dptorch._compat.editions import migrated_fingerprint, rules_of_a_stored_run, without_newer_key_defaults
 from dptorch.config.keys import Config, steering_settings
 from dptorch.config.stored import plain
 from dptorch.errors import InputError
@@ -62,8 +62,9 @@ def resumed_run(config: Config, world: World) -> ResumedRun:
     if not stored:
         return ResumedRun(was_conditional=was_conditional)
     rules = rules_of_a_stored_run(stored)
+    config = without_newer_key_defaults(config, stored)
     if not config.privacy.has_budget:  # it may take today's defaults, but must read its data as it did
-        return ResumedRun(rules)
+        return ResumedRun(rules, config=config)
     return ResumedRun(
         rules,
         was_conditional=was_conditional or stored["guarantee"] == "conditional",
@@ -73,6 +74,7 @@ def resumed_run(config: Config, world: World) -> ResumedRun:
         rounds=stored.get("rounds"),
         clip=stored.get("privacy.clip"),
         row_norm=stored.get("privacy.row_norm"),
+        config=config,
     )
 
 

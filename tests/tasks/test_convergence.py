@@ -67,7 +67,8 @@ def test_an_adaptive_run_resumes_exactly(run, work, correlated):
 @pytest.mark.parametrize("loss, classes", [("squared", None), ("logistic", None), ("multinomial", 2)])
 def test_newtons_inner_solver_agrees_with_the_gradient_one(regression, loss, classes):
     class Plain(dp.ADMM):
-        pass
+        def minimise(self, *arguments):  # a class with its own gets the gradient solver
+            return super().minimise(*arguments)
 
     def iterates(kind):
         records = dp.Records.split(dp.Network(nx.path_graph(3)), regression[0], regression[1] > 3)

@@ -19,7 +19,7 @@ CONDITIONS = {
     "trace": ("a trace of graphs", _NEEDS_FIXED_WEIGHTS),
     "one_peer": ("one-peer graphs", "its rule counts on messages in both directions, or on fixed weights"),
     "compression": ("compression", "its rule has no form that is known to converge on compressed messages"),
-    "byzantine": ("bad agents", "it has no robust rule, and one bad agent can move it anywhere"),
+    "byzantine": ("Byzantine agents", "it has no robust rule, and one Byzantine agent can move it anywhere"),
     "clients": ("client sampling", "it needs every agent in every round"),
 }
 """For each condition, this gives what messages call it, and why an algorithm may fail under it."""

@@ -55,7 +55,9 @@ class RobustAggregation:
         self.warnings: list[str] = []
         if robust is None and tolerates is None:
             if network.conditions.byzantine:
-                self.warnings.append("no robust rule is set, so the bad agents decide the result; set algorithm.robust")
+                self.warnings.append(
+                    "no robust rule is set, so Byzantine agents decide the result; set algorithm.robust"
+                )
             return
         self._require_reliable_network()
         byzantine = self._most_byzantine_senders()

@@ -1,6 +1,6 @@
 """The constants from which a private run chooses its clipping norm and learning rate for a loss.
 
-They were fitted on public tables. The formulas that use them are in ``optim/base/tuning.py``.
+They were fitted on public tables. The formulas that use them are in ``autotune``.
 """
 
 from dataclasses import dataclass, replace
