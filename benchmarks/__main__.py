@@ -31,9 +31,11 @@ BENCHMARKS = [
 
 if __name__ == "__main__":
     by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
-    if unknown := set(sys.argv[1:]) - set(by_name):
+    unknown = set(sys.argv[1:]) - set(by_name)
+    if unknown:
         sys.exit(f"Unknown benchmark {unknown.pop()}. Choose from: {', '.join(by_name)}.")
     print("| Work | Beside | Measured | Target |\n|---|---|---|---|")
     for name in sys.argv[1:] or by_name:
         for row in by_name[name]():
-            print(f"| {' | '.join(row[:4])}{'' if row.met else ' (missed)'} |", flush=True)
+            remark = "" if row.met else " (missed)"
+            print(f"| {row.work} | {row.beside} | {row.measured} | {row.target}{remark} |", flush=True)

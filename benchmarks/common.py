@@ -9,10 +9,15 @@ import torch
 
 import dptorch as dp
 
-RECORDS, FEATURES, L2, STEP = 50, 20, 0.01, 0.2
+RECORDS = 50  # for each agent
+FEATURES = 20
+L2 = 0.01
+STEP = 0.2  # the learning rate
 
 
 class Row(NamedTuple):
+    """A row of the table: what was timed, against what, the result, and whether it met its target."""
+
     work: str
     beside: str
     measured: str
@@ -21,17 +26,21 @@ class Row(NamedTuple):
 
 
 def faster(work: str, beside: str, ours: float, theirs: float, target: float) -> Row:
+    """Return a row whose target is a speed-up of at least ``target``. The times are in seconds."""
     measured = f"{theirs / ours:.3g}× faster ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms)"
     return Row(work, beside, measured, f"≥ {target:g}×", theirs / ours >= target)
 
 
 def within(work: str, beside: str, ours: float, theirs: float, target: float | None) -> Row:
+    """Return a row whose target, if any, is to take at most ``target`` times as long. The times are in seconds."""
     measured = f"{ours / theirs:.3g}× its time ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms)"
-    return Row(work, beside, measured, f"≤ {target:g}×" if target else "-", not target or ours / theirs <= target)
+    if not target:
+        return Row(work, beside, measured, "-", True)
+    return Row(work, beside, measured, f"≤ {target:g}×", ours / theirs <= target)
 
 
 def best_times(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """The least time of each, taking turns so that a busy spell hits them alike."""
+    """Return the least time of each function. They take turns, so that a busy spell hits them alike."""
     times = [[seconds(work) for work in works] for _ in range(repeats)]
     return [min(column) for column in zip(*times, strict=True)]
 

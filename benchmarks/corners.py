@@ -27,7 +27,7 @@ from benchmarks.common import (
 
 
 def _seconds_a_round(*lines: str) -> list[float]:
-    """Of ``dptorch run``: the least of three, in turn."""
+    """Return the time of a round of ``dptorch run`` for each line of overrides, as the least of three turns."""
     found = []
     for line in lines * 3:
         with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
@@ -49,8 +49,9 @@ def categories() -> Iterator[Row]:
         np.char.add("c", generator.integers(count, size=32_561).astype(str)) for count in (8, 16, 7, 14, 6, 5, 2, 41)
     ]
     with tempfile.TemporaryDirectory() as folder:
-        table = np.column_stack([numbers, *codes, (numbers[:, 0] + generator.logistic(size=32_561) > 1).astype(int)])
-        np.savetxt(path := Path(folder, "census.csv"), table, "%s", ",")
+        labels = (numbers[:, 0] + generator.logistic(size=32_561) > 1).astype(int)
+        path = Path(folder, "census.csv")
+        np.savetxt(path, np.column_stack([numbers, *codes, labels]), "%s", ",")
         line = f"problem=logistic data.path={path} agents=10 privacy.epsilon=1 rounds=100 log_every=100 reference=false"
         zeroth, first = _seconds_a_round(f"{line} algorithm=dp_dzoa", f"{line} algorithm=dgd")
     yield within("`dp_dzoa` on a census table, a round", "`dgd`", zeroth, first, 10)
@@ -62,17 +63,20 @@ def _jax_scan(data: Any, private: bool, rounds: int) -> Any:
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    sides = jnp.array(data[0].numpy()).reshape(-1, RECORDS, FEATURES), jnp.array(data[1].numpy()).reshape(-1, RECORDS)
+    agent_features = jnp.array(data[0].numpy()).reshape(-1, RECORDS, FEATURES)
+    agent_targets = jnp.array(data[1].numpy()).reshape(-1, RECORDS)
 
     @jax.jit
     def run(features: Any, targets: Any) -> Any:
         norms = jnp.linalg.norm(features, axis=2)
 
         def gradient(x: Any, key: Any) -> Any:
-            slopes = jax.nn.sigmoid(jnp.einsum("nrd,nd->nr", features, x)) - targets
-            slopes = slopes / jnp.maximum(jnp.abs(slopes) * norms, 1) if private else slopes
-            noise = 2 * jax.random.normal(key, x.shape) if private else 0
-            return (jnp.einsum("nr,nrd->nd", slopes, features) + noise) / RECORDS + L2 * x
+            derivatives = jax.nn.sigmoid(jnp.einsum("nrd,nd->nr", features, x)) - targets
+            noise = 0
+            if private:  # clip each per-sample gradient to norm 1
+                derivatives = derivatives / jnp.maximum(jnp.abs(derivatives) * norms, 1)
+                noise = 2 * jax.random.normal(key, x.shape)
+            return (jnp.einsum("nr,nrd->nd", derivatives, features) + noise) / RECORDS + L2 * x
 
         def mix(value: Any) -> Any:
             return (jnp.roll(value, 1, 0) + value + jnp.roll(value, -1, 0)) / 3
@@ -83,24 +87,28 @@ def _jax_scan(data: Any, private: bool, rounds: int) -> Any:
             now = gradient(x, key)
             return (x, mix(y + now - before), now), None
 
-        keys, x = jax.random.split(jax.random.key(0), rounds + 1), jnp.zeros((len(features), FEATURES))
+        keys = jax.random.split(jax.random.key(0), rounds + 1)
+        x = jnp.zeros((len(features), FEATURES))
         first = gradient(x, keys[0])
         return jax.lax.scan(round_, (x, first, first), keys[1:])[0][0]
 
-    return lambda: np.asarray(run(*sides))
+    return lambda: np.asarray(run(agent_features, agent_targets))
 
 
 def beside_jax() -> Iterator[Row]:
     for agents, private, rounds in ((5, False, 3000), (5, True, 3000), (100, False, 1000), (10_000, False, 50)):
         data = logistic_data(agents)
-        job, scan = logistic_job(ring(agents), data), _jax_scan(data, private, rounds)
+        job = logistic_job(ring(agents), data)
+        scan = _jax_scan(data, private, rounds)
         if private:
             dp.make_private(*job, noise_multiplier=1.0, rounds=6 * rounds)
-        found, compiled = train(*job, rounds).clone(), scan()
+        found = train(*job, rounds).clone()
+        compiled = scan()
         if not private:
             np.testing.assert_allclose(found, compiled, atol=1e-9)
         ours, theirs = best_times(lambda job=job, rounds=rounds: train(*job, rounds), scan, repeats=5)
-        work = f"Aug-DGM, {agents:,} agents{', private' * private}, a round"
+        remark = ", private" if private else ""
+        work = f"Aug-DGM, {agents:,} agents{remark}, a round"
         yield within(work, "a compiled JAX scan", ours / rounds, theirs / rounds, None)
 
 

@@ -17,14 +17,17 @@ import dptorch as dp
 from benchmarks.common import Row, best_times, faster, ring, within
 from benchmarks.worker import peak_bytes
 
-AGENTS, STEP = 8, 0.01
+AGENTS = 8
+STEP = 0.01
 
 
 class SmallCNN(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.first, self.second = nn.Conv2d(1, 16, 8, 2, 3), nn.Conv2d(16, 32, 4, 2)
-        self.hidden, self.last = nn.Linear(512, 32), nn.Linear(32, 10)
+        self.first = nn.Conv2d(1, 16, 8, 2, 3)
+        self.second = nn.Conv2d(16, 32, 4, 2)
+        self.hidden = nn.Linear(512, 32)
+        self.last = nn.Linear(32, 10)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         x = max_pool2d(self.second(max_pool2d(self.first(x).relu(), 2, 1)).relu(), 2, 1)
@@ -67,9 +70,11 @@ def theirs(module: nn.Module, features: torch.Tensor, targets: torch.Tensor, mod
         for layer in module.modules():
             if isinstance(layer, nn.ReLU):
                 layer.inplace = False
-    frozen, agents = {id(weight): weight for weight in module.parameters() if not weight.requires_grad}, []
+    frozen = {id(weight): weight for weight in module.parameters() if not weight.requires_grad}
+    agents = []
     for own in zip(features.chunk(AGENTS), targets.chunk(AGENTS), strict=True):
-        model, loss = copy.deepcopy(module, dict(frozen)), nn.CrossEntropyLoss()
+        model = copy.deepcopy(module, dict(frozen))
+        loss = nn.CrossEntropyLoss()
         trained = [weight for weight in model.parameters() if weight.requires_grad]
         sgd = torch.optim.SGD(trained, STEP)
         if mode != "plain":
@@ -78,7 +83,9 @@ def theirs(module: nn.Module, features: torch.Tensor, targets: torch.Tensor, mod
             made = PrivacyEngine().make_private(
                 module=model, optimizer=sgd, data_loader=loader, grad_sample_mode=mode, **options
             )
-            model, sgd, loss = (*made[:2], made[2] if mode == "ghost" else loss)
+            model, sgd = made[:2]
+            if mode == "ghost":  # ghost clipping wraps the loss too
+                loss = made[2]
         agents.append((model, sgd, loss, own, trained))
 
     def round_() -> None:
@@ -106,13 +113,14 @@ def modules() -> Iterator[Row]:
         "cnn": ("CNN as its own class, 8 agents with 32 images each", 1),
     }
     for name, (work, target) in works.items():
-        own, best = measured(name, "private"), min(measured(name, mode)["round"] for mode in ("hooks", "ghost"))
+        own = measured(name, "private")
+        best = min(measured(name, mode)["round"] for mode in ("hooks", "ghost"))
         yield faster(f"Private {work}, a round", "Opacus, the better of hooks and ghost", own["round"], best, target)
         if name == "resnet":
             yield Row(f"Private {work}, peak memory", "-", f"{own['peak'] / 1e9:.2f} GB", "< 3 GB", own["peak"] < 3e9)
-            yield within(
-                f"{work}, a round", "a plain loop", *(measured(name, s)["round"] for s in ("open", "plain")), 1.3
-            )
+            not_private = measured(name, "open")["round"]
+            plain_loop = measured(name, "plain")["round"]
+            yield within(f"{work}, a round", "a plain loop", not_private, plain_loop, 1.3)
 
 
 if __name__ == "__main__":

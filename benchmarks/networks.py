@@ -11,7 +11,8 @@ from benchmarks.tracking import tvopt_costs
 
 
 def failing_links() -> Iterator[Row]:
-    data, graph = logistic_data(10_000), dp.Topology(nx.cycle_graph(10_000))
+    data = logistic_data(10_000)
+    graph = dp.Topology(nx.cycle_graph(10_000))
     jobs = [logistic_job(dp.Network(graph, faults=dp.Faults(links=chance)), data) for chance in (0.2, 0.0)]
     faulty, perfect = best_times(*(lambda job=job: train(*job, 50) for job in jobs), repeats=5)
     yield within(
@@ -23,7 +24,8 @@ def lost_messages() -> Iterator[Row]:
     """tvopt's DGD reads a lost value as 0, so the two agree only without loss."""
     from tvopt import distributed_solvers, networks
 
-    data, graph = logistic_data(100), dp.Topology(nx.cycle_graph(100))
+    data = logistic_data(100)
+    graph = dp.Topology(nx.cycle_graph(100))
     matrices = graph.adjacency.toarray(), graph.weights.toarray()
 
     def ours(loss: float, rounds: int) -> np.ndarray:

@@ -27,30 +27,44 @@ def dzoa(trials: int) -> tuple[Any, Any]:
 
 
 def dzoa_loop(reaches: list[float], rounds: int) -> np.ndarray:
-    generator, beta, dual = np.random.default_rng(0), np.zeros((5, 10)), np.zeros((5, 10))
-    features, targets = DATA.features.reshape(5, 20, 10), DATA.targets.reshape(5, 20)
+    generator = np.random.default_rng(0)
+    beta = np.zeros((5, 10))
+    dual = np.zeros((5, 10))
+    features = DATA.features.reshape(5, 20, 10)
+    targets = DATA.targets.reshape(5, 20)
 
     def value(point: np.ndarray, k: int, linear: np.ndarray) -> float:
-        misfit = features[k] @ point - targets[k]
-        return misfit @ misfit / 40 + 0.005 * np.abs(point).sum() + point @ linear + 2 * len(GRAPH[k]) * (point @ point)
+        residual = features[k] @ point - targets[k]
+        return (
+            residual @ residual / 40
+            + 0.005 * np.abs(point).sum()
+            + point @ linear
+            + 2 * len(GRAPH[k]) * (point @ point)
+        )
 
     for _ in range(rounds):
         before = beta.copy()
         for k in GRAPH:
             dual[k] += 2 * sum(before[k] - before[other] for other in GRAPH[k])
-            linear, point = dual[k] - 2 * sum(before[k] + before[other] for other in GRAPH[k]), np.zeros(10)
+            linear = dual[k] - 2 * sum(before[k] + before[other] for other in GRAPH[k])
+            point = np.zeros(10)
             for t in range(1, 101):
-                slope, short = np.zeros(10), 1 / (10 * t) ** 2
+                gradient = np.zeros(10)
+                smoothing = 1 / (10 * t) ** 2
                 for first, second in generator.standard_normal((30, 2, 10)):
                     near = point + first / t
-                    slope += (value(near + short * second, k, linear) - value(near, k, linear)) / short * second
-                point = point - reaches[k] / (0.5 * math.sqrt(10 * t * math.log(20))) * slope / 30
+                    gradient += (
+                        (value(near + smoothing * second, k, linear) - value(near, k, linear)) / smoothing * second
+                    )
+                point = point - reaches[k] / (0.5 * math.sqrt(10 * t * math.log(20))) * gradient / 30
             beta[k] = point
     return beta
 
 
 def zeroth_order() -> Iterator[Row]:
-    one, many, found = dzoa(1), dzoa(100), {}
+    one = dzoa(1)
+    many = dzoa(100)
+    found = {}
     reaches = one[0].reach[:, 0].tolist()
     theirs, single, batched = best_times(
         lambda: found.update(theirs=dzoa_loop(reaches, 3)),
@@ -67,29 +81,39 @@ def zeroth_order() -> Iterator[Row]:
 
 
 def cloud_loop(scales: np.ndarray, rounds: int, trials: int) -> np.ndarray:
-    generator, x, mu = np.random.default_rng(0), np.zeros((7, trials)), np.zeros((4, trials))
-    jacobian, total, dual_steps = np.zeros((4, 7, trials)), 0 * x, 6 * (scales[0] / scales[:4, None]) ** 2
+    generator = np.random.default_rng(0)
+    x = np.zeros((7, trials))
+    mu = np.zeros((4, trials))
+    jacobian = np.zeros((4, 7, trials))
+    total = 0 * x
+    dual_steps = 6 * (scales[0] / scales[:4, None]) ** 2
     jacobian[0, :3] = jacobian[2, 3] = jacobian[2, 5] = 1
     for k in range(1, rounds + 1):
-        gamma, alpha, (a, b, c, d, e, f, h) = 0.003 * k**-0.1, 0.002 * k**-0.075, x
+        gamma = 0.003 * k**-0.1
+        alpha = 0.002 * k**-0.075
+        a, b, c, d, e, f, h = x
         g = np.array([a + b + c - 3, e**2 + (f**4 + h**4) / 12 - 20, c**2 + d + f - 1, f**2 + h**2 - 5])
-        jacobian[1, 4:], jacobian[2, 2], jacobian[3, 5:] = [2 * e, f**3 / 3, h**3 / 3], 2 * c, 2 * x[5:]
-        slope = np.array(
+        jacobian[1, 4:] = [2 * e, f**3 / 3, h**3 / 3]
+        jacobian[2, 2] = 2 * c
+        jacobian[3, 5:] = 2 * x[5:]
+        gradient = np.array(
             [2 * a - 17, 4 * (b + 4) ** 3, 8 * (c - 1) ** 7, 2 * d + 1, 6 * (e + 3) ** 5, 2 * f - 14, 2 * h - 10]
         )
         noise = scales[:, None] * generator.standard_normal((32, trials))
         prices = np.einsum("jit,jt->it", jacobian + noise[4:].reshape(4, 7, -1), mu)
-        x = np.clip(x - gamma * (slope + prices + alpha * x), -10, 10)
+        x = np.clip(x - gamma * (gradient + prices + alpha * x), -10, 10)
         mu = np.maximum(mu + gamma * dual_steps * (g + noise[:4] - alpha * mu), 0)
         total += x * (k > rounds // 2)
     return total / (rounds // 2)
 
 
 def cloud(rounds: int = 20_000) -> Iterator[Row]:
-    example, found = cloud_7(), {}
+    example = cloud_7()
+    found = {}
     schedule = {"decay": 0.1, "regularisation": 0.002, "regularisation_decay": 0.075, "dual_scale": 6.0}
     options = {"variant": "tight", "average_after": rounds // 2, "seed": 0, **schedule}
-    states, network = torch.zeros(140, 1).double(), dp.Network(7, trials=20)
+    states = torch.zeros(140, 1).double()
+    network = dp.Network(7, trials=20)
     optimizer = dp.Cloud([states], network, example.constraints, dp.Box(-10, 10), 1132.5, 0.003, **options)
     scales = optimizer.protect(math.log(3), 0.05).scales.numpy()
     ours = seconds(lambda: train(optimizer, example.costs.for_rows(torch.arange(140) // 20), rounds))

@@ -24,7 +24,8 @@ class OpacusAgents:
         from opacus.optimizers import DPOptimizer
 
         warnings.filterwarnings("ignore", "Full backward hook")
-        self.loss, self.batches = loss, list(zip(*(side.chunk(agents) for side in data), strict=True))
+        self.loss = loss
+        self.batches = list(zip(*(side.chunk(agents) for side in data), strict=True))
         self.models = [GradSampleModule(copy.deepcopy(module)) for _ in range(agents)]
         options = {"noise_multiplier": noise, "max_grad_norm": CLIP, "expected_batch_size": len(data[1]) // agents}
         plain = (torch.optim.SGD(model.parameters(), STEP, weight_decay=l2) for model in self.models)
@@ -47,7 +48,8 @@ class OpacusAgents:
 def compare(work: str, ours: Any, theirs: Any, rounds: int, target: float) -> Row:
     """``ours`` and ``theirs`` take the noise multiplier. Without noise their iterates must agree."""
     torch.testing.assert_close(train(*ours(1e-12), 3), train(theirs(0.0), None, 3), atol=1e-5, rtol=0)
-    job, agents = ours(1.0), theirs(1.0)
+    job = ours(1.0)
+    agents = theirs(1.0)
     times = best_times(lambda: train(*job, rounds), lambda: train(agents, None, rounds), repeats=5)
     return faster(work, "Opacus", times[0] / rounds, times[1] / rounds, target)
 
@@ -58,7 +60,8 @@ def protected(optimizer: Any, objective: Any, noise: float) -> tuple[Any, Any]:
 
 
 def logistic() -> Iterator[Row]:
-    data, module = logistic_data(100), nn.Linear(FEATURES, 1, bias=False).double()
+    data = logistic_data(100)
+    module = nn.Linear(FEATURES, 1, bias=False).double()
     nn.init.zeros_(module.weight)
     yield compare(
         "Certified logistic regression, 100 agents, a round",
@@ -71,7 +74,8 @@ def logistic() -> Iterator[Row]:
 
 def convolutional() -> Iterator[Row]:
     torch.manual_seed(0)
-    data, module = (torch.randn(8 * 32, 1, 28, 28), torch.randint(10, (8 * 32,))), cnn((1, 28, 28), 10)
+    data = (torch.randn(8 * 32, 1, 28, 28), torch.randint(10, (8 * 32,)))
+    module = cnn((1, 28, 28), 10)
 
     def ours(noise: float) -> tuple[Any, Any]:
         objective = dp.ModuleObjective(dp.Records.split(ring(8), *data), module, cross_entropy)
@@ -87,7 +91,8 @@ def agreement() -> Iterator[Row]:
     from opacus.accountants import PRVAccountant
 
     torch.manual_seed(0)
-    data, module = (torch.randn(32, 1, 28, 28), torch.randint(10, (32,))), cnn((1, 28, 28), 10)
+    data = (torch.randn(32, 1, 28, 28), torch.randint(10, (32,)))
+    module = cnn((1, 28, 28), 10)
     peer = OpacusAgents(module, cross_entropy, data, 1, 0.0)
     peer.step()
     objective = dp.ModuleObjective(dp.Records.split(ring(1), *data), module, cross_entropy)
@@ -97,6 +102,7 @@ def agreement() -> Iterator[Row]:
     yield Row("Clipped CNN gradient, 1 agent", "Opacus", f"differs by {gap:.1e}", "≤ 1e-5", gap <= 1e-5)
     accountant = PRVAccountant()
     accountant.history = [(1.0, 0.032, 600)]
-    ours, other = dp.tight_epsilon({dp.Gaussian(1.0, 0.032, "add_remove"): 600}, 1e-5), accountant.get_epsilon(1e-5)
+    ours = dp.tight_epsilon({dp.Gaussian(1.0, 0.032, "add_remove"): 600}, 1e-5)
+    other = accountant.get_epsilon(1e-5)
     measured = f"{ours:.4f} against {other:.4f}"
     yield Row("ε at z = 1, q = 0.032, 600 steps", "Opacus (PRV)", measured, "within 2%", abs(ours / other - 1) < 0.02)

@@ -10,16 +10,22 @@ from benchmarks.common import Row, best_times, within
 
 
 def measure(work: str, size: int, processes: int = 0) -> dict[str, float]:
-    """With ``processes``, each has one thread."""
-    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={processes}"] * (processes > 1)
-    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if processes else {})
+    """Return a measurement of benchmarks.worker, from a fresh process or from ``processes`` with one thread each."""
+    launcher = []
+    if processes > 1:
+        launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={processes}"]
+    environment = dict(os.environ)
+    if processes:
+        environment["OMP_NUM_THREADS"] = "1"
     command = [sys.executable, *launcher, "-m", "benchmarks.worker", work, str(size)]
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def many_agents() -> Iterator[Row]:
-    small, large = measure("tracking", 10_000), measure("tracking", 1_000_000)
-    work, beside = "Aug-DGM, a million agents", "itself at 10,000, per agent"
+    small = measure("tracking", 10_000)
+    large = measure("tracking", 1_000_000)
+    work = "Aug-DGM, a million agents"
+    beside = "itself at 10,000, per agent"
     yield within(f"{work}, a hundredth of a round", beside, large["round"] / 100, small["round"], 2.5)
     yield within(f"{work}, a hundredth of the set-up", beside, large["set_up"] / 100, small["set_up"], 1.5)
     memory = large["memory"]
@@ -27,29 +33,30 @@ def many_agents() -> Iterator[Row]:
 
 
 def cancelling_set_up() -> Iterator[Row]:
-    cancelling, independent = (
-        measure(f"{noise}_set_up", 1_000_000)["set_up"] for noise in ("cancelling", "independent")
-    )
+    cancelling = measure("cancelling_set_up", 1_000_000)["set_up"]
+    independent = measure("independent_set_up", 1_000_000)["set_up"]
     work = "A million agents on a ring with cancelling noise, the set-up and a round"
     yield within(work, "independent noise", cancelling, independent, 2)
 
 
 def two_processes() -> Iterator[Row]:
     times = measure("processes", 20_000, processes=2)
-    gain, most = times["one"] / times["two"], times["one"] / times["halves"]
+    gain = times["one"] / times["two"]
+    most = times["one"] / times["halves"]
     measured = f"{gain:.2f}× faster, which is {gain / most:.0%} of the {most:.2f}× of two halves that never talk"
     yield Row("Aug-DGM, 20,000 agents on 2 processes, a round", "1 process", measured, "-", True)
 
 
 def tls() -> Iterator[Row]:
     for agents in (2, 100):
-        times = measure("sealed", agents, processes=2)
+        times = measure("encrypted", agents, processes=2)
         work = f"Aug-DGM, {agents} agents on 2 processes with TLS, a round"
         yield within(work, "no TLS", times["tls"], times["plain"], 1.25)
 
 
 def many_vehicles() -> Iterator[Row]:
-    small, large = measure("charging", 10_000), measure("charging", 100_000)
+    small = measure("charging", 10_000)
+    large = measure("charging", 100_000)
     work = "EV charging, 100,000 distinct vehicles"
     yield within(
         f"{work}, a tenth of a round", "itself at 10,000, per vehicle", large["round"] / 10, small["round"], 1.5

@@ -35,7 +35,9 @@ def tvopt_costs(data: Any) -> Any:
     class Logistic(costs.Cost):
         def __init__(self, features: np.ndarray, targets: np.ndarray) -> None:
             super().__init__(sets.R(FEATURES, 1))
-            self.features, self.targets, self.smooth = features, targets[:, None], 2
+            self.features = features
+            self.targets = targets[:, None]
+            self.smooth = 2
 
         def gradient(self, x: np.ndarray) -> np.ndarray:
             return self.features.T @ (expit(self.features @ x) - self.targets) / RECORDS + L2 * x
@@ -47,7 +49,9 @@ def tvopt_costs(data: Any) -> Any:
 def beside_tvopt() -> Iterator[Row]:
     from tvopt import distributed_solvers, networks
 
-    data, network, found = logistic_data(100), ring(100), {}
+    data = logistic_data(100)
+    network = ring(100)
+    found = {}
     links = networks.Network(network.topology.adjacency.toarray(), network.topology.weights.toarray())
     problem = {"f": tvopt_costs(data), "network": links}
     ours, theirs = best_times(
@@ -59,11 +63,12 @@ def beside_tvopt() -> Iterator[Row]:
 
 
 def bare_loop(data: Any, rounds: int) -> torch.Tensor:
-    features, targets = data[0].view(-1, RECORDS, FEATURES), data[1].view(-1, 1, RECORDS)
+    features = data[0].view(-1, RECORDS, FEATURES)
+    targets = data[1].view(-1, 1, RECORDS)
 
     def gradient(x: torch.Tensor) -> torch.Tensor:
-        slopes = torch.bmm(x[:, None], features.mT).sigmoid_().sub_(targets)
-        return torch.bmm(slopes, features)[:, 0].div_(RECORDS).add_(x, alpha=L2)
+        derivatives = torch.bmm(x[:, None], features.mT).sigmoid_().sub_(targets)
+        return torch.bmm(derivatives, features)[:, 0].div_(RECORDS).add_(x, alpha=L2)
 
     def mix(value: torch.Tensor) -> torch.Tensor:
         return value.roll(1, 0).add_(value).add_(value.roll(-1, 0)).div_(3)
@@ -72,13 +77,16 @@ def bare_loop(data: Any, rounds: int) -> torch.Tensor:
     y = g = gradient(x)
     for _ in range(rounds - 1):
         x = mix(x.sub(y, alpha=STEP))
-        previous, g = g, gradient(x)
+        previous = g
+        g = gradient(x)
         y = mix(y + g - previous)
     return mix(x.sub(y, alpha=STEP))
 
 
 def beside_a_bare_loop() -> Iterator[Row]:
-    data, network, found = logistic_data(10_000), ring(10_000), {}
+    data = logistic_data(10_000)
+    network = ring(10_000)
+    found = {}
     jobs = [logistic_job(network, data) for _ in range(3)]
     ours, theirs = best_times(
         lambda: found.update(ours=train(*jobs.pop(), 100)), lambda: found.update(theirs=bare_loop(data, 100))
@@ -88,7 +96,9 @@ def beside_a_bare_loop() -> Iterator[Row]:
 
 
 def the_command_line() -> Iterator[Row]:
-    data, logged, plain = logistic_data(100), [], []
+    data = logistic_data(100)
+    logged = []
+    plain = []
     with tempfile.TemporaryDirectory() as folder:
         for agent, rows in enumerate(torch.column_stack(data).split(RECORDS)):
             np.savetxt(Path(folder) / f"{agent}.csv", rows, delimiter=",")

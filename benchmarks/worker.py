@@ -28,18 +28,21 @@ def peak_bytes() -> int:
 
 def tracking(agents: int) -> dict[str, float]:
     train(*logistic_job(ring(3), logistic_data(3)), 2)
-    idle, data = peak_bytes(), logistic_data(agents)
+    idle = peak_bytes()
+    data = logistic_data(agents)
     start = time.perf_counter()
     job = logistic_job(ring(agents), data)
     train(*job, 1)
-    set_up, rounds = time.perf_counter() - start, max(1_000_000 // agents, 2)
+    set_up = time.perf_counter() - start
+    rounds = max(1_000_000 // agents, 2)
     (best,) = best_times(lambda: train(*job, rounds), repeats=5)
     memory = (peak_bytes() - idle) / sum(side.nbytes for side in data)
     return {"round": best / rounds, "set_up": set_up, "memory": memory}
 
 
 def set_up(noise: str, agents: int) -> dict[str, float]:
-    start, features = time.perf_counter(), torch.randn(2 * agents, 4, dtype=torch.float64)
+    start = time.perf_counter()
+    features = torch.randn(2 * agents, 4, dtype=torch.float64)
     objective = dp.LinearObjective(dp.Records.split(ring(agents), features, features[:, 0] > 0), "logistic")
     optimizer = dp.make_optimizer(dp.DGD, objective, rounds=10, budget=dp.Budget(1.0, noise=noise), gossip_steps=1)
     optimizer.step(objective)
@@ -47,8 +50,9 @@ def set_up(noise: str, agents: int) -> dict[str, float]:
 
 
 def processes(agents: int) -> dict[str, float]:
-    """In turn: the job on both ranks, on rank 0 alone, and as two halves that never talk."""
-    network, data = dp.DistributedNetwork(nx.cycle_graph(agents)), logistic_data(agents)
+    """Time, in turn, the job on both ranks, on rank 0 alone, and as two halves that never talk."""
+    network = dp.DistributedNetwork(nx.cycle_graph(agents))
+    data = logistic_data(agents)
     jobs = {"two": logistic_job(network, data), "one": logistic_job(ring(agents), data)}
     jobs["halves"] = logistic_job(ring(agents // 2), logistic_data(agents // 2))
     times: dict[str, list[float]] = {name: [] for name in jobs}
@@ -61,9 +65,10 @@ def processes(agents: int) -> dict[str, float]:
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def sealed(agents: int) -> dict[str, float]:
-    """In turn: the same two ranks with TLS and without."""
-    plain, data = dp.DistributedNetwork(nx.cycle_graph(agents)), logistic_data(agents)
+def encrypted(agents: int) -> dict[str, float]:
+    """Time, in turn, the same two ranks with TLS and without."""
+    plain = dp.DistributedNetwork(nx.cycle_graph(agents))
+    data = logistic_data(agents)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(plain.all_gather(scratch)[0])
         make_certificate(folder, plain.rank)
@@ -78,7 +83,8 @@ def sealed(agents: int) -> dict[str, float]:
 def charging(vehicles: int) -> dict[str, float]:
     generator = torch.Generator().manual_seed(0)
     limits = 3.3 * (torch.rand(vehicles, 52, generator=generator) < 0.5).double()
-    sets, cost = dp.ChargingSet(limits, 0.4 * limits.sum(1)), dp.LoadFlattening(torch.linspace(1, 0, 52), 5 * vehicles)
+    sets = dp.ChargingSet(limits, 0.4 * limits.sum(1))
+    cost = dp.LoadFlattening(torch.linspace(1, 0, 52), 5 * vehicles)
     optimizer = dp.DPPGD([torch.zeros_like(limits)], dp.Network(vehicles), cost, sets, variant="tight")
     optimizer.protect(0.1, 6, 38.4)
     return {"round": best_times(lambda: train(optimizer, None, 2))[0] / 2, "peak": peak_bytes()}
@@ -86,7 +92,9 @@ def charging(vehicles: int) -> dict[str, float]:
 
 def sites(kind: str, is_unequal: int) -> dict[str, float]:
     train(*logistic_job(ring(3), logistic_data(3)), 2)
-    idle, data, network = peak_bytes(), logistic_data(206_000 // RECORDS), ring(301)
+    idle = peak_bytes()
+    data = logistic_data(206_000 // RECORDS)
+    network = ring(301)
     owners = np.repeat(np.arange(301), [200_000] + [20] * 300) if is_unequal else np.arange(206_000) % 301
     records = dp.Records.split(network, *data, np.random.default_rng(0).permutation(owners))
     objective = dp.LinearObjective(records, "logistic", batch_size=64 if kind == "sampled" else None)
@@ -98,9 +106,9 @@ def sites(kind: str, is_unequal: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    works = {"tracking": tracking, "processes": processes, "sealed": sealed, "charging": charging}
+    works = {"tracking": tracking, "processes": processes, "encrypted": encrypted, "charging": charging}
     works |= {f"{kind}_sites": partial(sites, kind) for kind in ("plain", "private", "sampled")}
     works |= {f"{noise}_set_up": partial(set_up, noise) for noise in ("cancelling", "independent")}
-    figures = works[sys.argv[1]](int(sys.argv[2]))
+    measurements = works[sys.argv[1]](int(sys.argv[2]))
     if os.environ.get("RANK", "0") == "0":
-        print(json.dumps(figures))
+        print(json.dumps(measurements))

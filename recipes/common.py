@@ -17,9 +17,12 @@ QUICK = "--quick" in sys.argv
 
 
 def run(line: str) -> Result:
-    """dptorch run, keeping only its summary and its curves."""
+    """Call ``dptorch run`` with a line of overrides, and keep only its summary and its curves."""
+    overrides = line.split()
+    if QUICK:
+        overrides += ["rounds=2", "trials=1"]
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-        return dptorch.run(*line.split(), *["rounds=2", "trials=1"] * QUICK, "seed=1", f"out={out}")
+        return dptorch.run(*overrides, "seed=1", f"out={out}")
 
 
 def save(figure: Figure, name: str) -> None:

@@ -16,7 +16,8 @@ def error(algorithm: str, epsilon: float, delta: float) -> float:
 
 
 figure, ((by_round, by_epsilon, by_delta),) = new_figure(1, 3)
-epsilons, deltas = [0.15, 0.4, 0.95], [1e-6, 1e-3, 1e-2]
+epsilons = [0.15, 0.4, 0.95]
+deltas = [1e-6, 1e-3, 1e-2]
 for algorithm, style in [("dzoa", "--"), ("dp_admm", "-")]:
     for epsilon in (0.15, 0.95):
         label = f"{algorithm}, round ε = {epsilon}"

@@ -16,7 +16,8 @@ HEADER = "age", "pressure", "smoker", "readmitted"
 
 def patients(count: int, seed: int) -> list[tuple[object, ...]]:
     generator = np.random.default_rng(seed)
-    age, pressure = generator.normal(60, 12, count).round(), generator.normal(135, 18, count).round()
+    age = generator.normal(60, 12, count).round()
+    pressure = generator.normal(135, 18, count).round()
     smoker = generator.choice(["never", "former", "current"], count, p=[0.5, 0.3, 0.2])
     risk = 0.07 * (age - 60) + 0.03 * (pressure - 135) + 1.2 * (smoker == "current") - 0.8
     readmitted = np.where(generator.logistic(size=count) < risk, "yes", "no")
@@ -34,10 +35,16 @@ def write_spreadsheet() -> str:
 
 
 def write_table(site: str) -> str:
-    rows = patients(100, 100) if site == "example" else patients(2000 + 1000 * int(site), int(site))
+    if site == "example":
+        rows = patients(count=100, seed=100)
+    else:
+        rows = patients(count=2000 + 1000 * int(site), seed=int(site))
     with open(f"patients_{site}.csv", "w", newline="") as file:
         csv.writer(file).writerows([HEADER, *rows])
     return file.name
 
 
-print("Wrote", write_table(sys.argv[1]) if len(sys.argv) > 1 else write_spreadsheet())
+if len(sys.argv) > 1:
+    print("Wrote", write_table(sys.argv[1]))
+else:
+    print("Wrote", write_spreadsheet())

@@ -14,6 +14,7 @@ from transformers import AutoModel, AutoTokenizer
 import dptorch as dp
 
 MODEL = "distilbert/distilbert-base-uncased"
+TEST_SIZE = 200
 SUBJECTS = ["film", "book", "meal", "hotel", "service", "concert", "lecture", "journey", "game", "phone", "show"]
 FRAMES = ["the {} was {}", "what a {1} {0}", "i found the {} {}", "a really {1} {0}", "honestly, this {} is {}"]
 WORDS = {
@@ -40,14 +41,20 @@ class Classifier(torch.nn.Module):
 
 def main(rounds: int) -> None:
     torch.manual_seed(0)
-    rows = [(f.format(s, w), label) for label in WORDS for f, s, w in itertools.product(FRAMES, SUBJECTS, WORDS[label])]
-    order, tokenizer = torch.randperm(len(rows)), AutoTokenizer.from_pretrained(MODEL)
-    ids = tokenizer([text for text, _ in rows], padding="max_length", max_length=10, return_tensors="pt").input_ids[
-        order
-    ]
-    labels, model = torch.tensor([label for _, label in rows])[order], Classifier()
+    texts = []
+    sentiments = []
+    for sentiment, words in WORDS.items():
+        for frame, subject, word in itertools.product(FRAMES, SUBJECTS, words):
+            texts.append(frame.format(subject, word))
+            sentiments.append(sentiment)
+    order = torch.randperm(len(texts))
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
+    tokens = tokenizer(texts, padding="max_length", max_length=10, return_tensors="pt")
+    ids = tokens.input_ids[order]
+    labels = torch.tensor(sentiments)[order]
+    model = Classifier()
 
-    records = dp.Records.split(dp.Network(nx.cycle_graph(8)), ids[200:], labels[200:])
+    records = dp.Records.split(dp.Network(nx.cycle_graph(8)), ids[TEST_SIZE:], labels[TEST_SIZE:])
     objective = dp.ModuleObjective(records, model, torch.nn.functional.cross_entropy, batch_size=24)
     optimizer = dp.FedAvg(objective.parameters(), records.network, lr=0.3, momentum=0.5)
     mechanism = dp.make_private(optimizer, objective, rounds=rounds, epsilon=3.0, noise="cancelling")
@@ -56,7 +63,7 @@ def main(rounds: int) -> None:
 
     model.load_state_dict(objective.module_state(optimizer.solution[0]))
     with torch.no_grad():
-        error = float((model.eval()(ids[:200]).argmax(1) != labels[:200]).float().mean())
+        error = float((model.eval()(ids[:TEST_SIZE]).argmax(1) != labels[:TEST_SIZE]).float().mean())
     print(f"{objective.size:,} weights trained, test error {error:.3f}, ε = {mechanism.ledger.epsilon(1e-5):.3g}")
 
 

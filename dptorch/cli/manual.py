@@ -1,4 +1,4 @@
-"""The help text, the reference of keys and the table of algorithms."""
+"""This module writes the help text, the reference of keys and the tables of algorithms."""
 
 from dptorch._utils.key import Key
 from dptorch.cli.hydra.overrides import Request
@@ -28,80 +28,98 @@ Hydra's flags work too: --cfg job, --info, --config-dir DIR and --config-name NA
 
 
 def key_reference() -> str:
-    """Markdown, as in docs/keys.md."""
+    """Return the Markdown page that lists every group and key, which is also docs/keys.md."""
     from dptorch.optim.base.keys import keys_of
     from dptorch.optim.base.optimizer import AgentOptimizer
     from dptorch.optim.registry import shipped_algorithms
 
-    by_algorithm = {name: keys_of(kind) for name, kind in (shipped_algorithms() | {"custom": AgentOptimizer}).items()}
-    own = {f"algorithm.{name}": key for keys in by_algorithm.values() for name, key in keys.items()}
-    groups = [[f"`{group}`", ", ".join(Request().options(group))] for group in GROUPS]
-    algorithms = [[f"`{name}`", ", ".join(map(_with_default, keys.items()))] for name, keys in by_algorithm.items()]
-    others = [
-        [f"`{name}`", _shown(KEYS[name].default), _meaning(KEYS[name])] for name in sorted(KEYS, key=lambda n: "." in n)
-    ]
+    group_rows = [[f"`{group}`", ", ".join(Request().options(group))] for group in GROUPS]
+
+    algorithm_rows = []
+    algorithm_keys: dict[str, Key] = {}
+    for algorithm, optimizer_class in (shipped_algorithms() | {"custom": AgentOptimizer}).items():
+        keys = keys_of(optimizer_class)
+        defaults = [_name_with_default(name, key) for name, key in keys.items()]
+        algorithm_rows.append([f"`{algorithm}`", ", ".join(defaults)])
+        algorithm_keys.update(keys)
+    algorithm_key_rows = [[f"`algorithm.{name}`", _meaning(key)] for name, key in sorted(algorithm_keys.items())]
+
+    top_level_first = sorted(KEYS, key=lambda name: "." in name)
+    key_rows = [[f"`{name}`", _as_typed(KEYS[name].default), _meaning(KEYS[name])] for name in top_level_first]
+
     parts = [
         "# Keys",
         "`dptorch keys` prints this page. A problem or a preset may change the defaults.",
-        _table(["Group", "Choices"], groups),
-        _table(["Algorithm", "Its `algorithm.` keys, with their defaults"], algorithms),
-        _table(["Algorithm's key", "Meaning"], [[f"`{name}`", _meaning(key)] for name, key in sorted(own.items())]),
-        _table(["Key", "Default", "Meaning"], others),
+        _markdown_table(["Group", "Choices"], group_rows),
+        _markdown_table(["Algorithm", "Its `algorithm.` keys, with their defaults"], algorithm_rows),
+        _markdown_table(["Algorithm's key", "Meaning"], algorithm_key_rows),
+        _markdown_table(["Key", "Default", "Meaning"], key_rows),
     ]
     return "\n\n".join(parts)
 
 
 def algorithm_table() -> str:
-    """Markdown, as in docs/algorithms.md."""
+    """Return the Markdown table of the algorithms' traits, for docs/algorithms.md."""
     from dptorch.optim.registry import shipped_algorithms
 
+    header = ["`algorithm`", "Class", "Links", "Needs", "Messages", "With a budget", "ℓ1 term", "The optimum"]
     rows = []
-    for name, kind in shipped_algorithms().items():
-        traits = kind.traits
-        ends = "at it" if traits.exact else "near it"
+    for name, optimizer_class in shipped_algorithms().items():
+        traits = optimizer_class.traits
         rows.append(
             [
                 f"`{name}`",
-                f"`{kind.__name__}`",
+                f"`{optimizer_class.__name__}`",
                 traits.links,
                 traits.needs,
                 traits.messages,
                 traits.budget,
                 traits.l1 or "",
-                ends,
+                "at it" if traits.exact else "near it",
             ]
         )
-    return _table(
-        ["`algorithm`", "Class", "Links", "Needs", "Messages", "With a budget", "ℓ1 term", "The optimum"], rows
-    )
+    return _markdown_table(header, rows)
 
 
 def survival_table() -> str:
-    """Markdown, as in docs/networks.md."""
+    """Return the Markdown table of the network conditions that each algorithm tolerates, for docs/networks.md."""
     from dptorch.optim.base.fault_tolerance import CONDITIONS
     from dptorch.optim.registry import shipped_algorithms
 
-    hardy = {name: kind.traits.survives for name, kind in shipped_algorithms().items() if kind.traits.survives}
-    rows = [
-        [what.capitalize(), *("yes" if condition in own else "" for own in hardy.values())]
-        for condition, (what, _) in CONDITIONS.items()
-    ]
-    return _table(["Condition", *(f"`{name}`" for name in hardy)], rows)
+    tolerated = {}
+    for name, optimizer_class in shipped_algorithms().items():
+        if optimizer_class.traits.survives:
+            tolerated[f"`{name}`"] = optimizer_class.traits.survives
+    rows = []
+    for condition, (description, _) in CONDITIONS.items():
+        marks = ["yes" if condition in conditions else "" for conditions in tolerated.values()]
+        rows.append([description.capitalize(), *marks])
+    return _markdown_table(["Condition", *tolerated], rows)
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    first, *others = (f"| {' | '.join(cells)} |" for cells in (header, *rows))
-    return "\n".join([first, "|---" * len(header) + "|", *others])
+def _markdown_table(header: list[str], rows: list[list[str]]) -> str:
+    separator = "|---" * len(header) + "|"
+    return "\n".join([_markdown_row(header), separator, *map(_markdown_row, rows)])
 
 
-def _with_default(entry: tuple[str, Key]) -> str:
-    name, key = entry
-    return name if key.default is None else f"{name}={_shown(key.default)}"
+def _markdown_row(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _name_with_default(name: str, key: Key) -> str:
+    if key.default is None:
+        return name
+    return f"{name}={_as_typed(key.default)}"
 
 
 def _meaning(key: Key) -> str:
-    return key.help + (f" ({', '.join(map(str, key.choices))})" if key.choices else "")
+    """Return a key's help text, followed by its choices if it has any."""
+    if not key.choices:
+        return key.help
+    choices = ", ".join(map(str, key.choices))
+    return f"{key.help} ({choices})"
 
 
-def _shown(value: object) -> str:
+def _as_typed(value: object) -> str:
+    """Return a value as one would type it on the command line."""
     return "null" if value is None else str(value).lower()

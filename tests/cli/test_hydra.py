@@ -16,7 +16,10 @@ from dptorch.cli.main import main
 def shown(work, capsys):
     def call(line, *more):
         capsys.readouterr()
-        assert main([*line.split(), *more, *([] if "--cfg" in line else ["--cfg", "job"])]) == 0
+        arguments = [*line.split(), *more]
+        if "--cfg" not in line:
+            arguments += ["--cfg", "job"]
+        assert main(arguments) == 0
         return yaml.safe_load(capsys.readouterr().out)
 
     return call
@@ -24,7 +27,9 @@ def shown(work, capsys):
 
 def test_cfg_prints_what_a_run_would_use(shown, work):
     tree = shown("run experiment=demo algorithm=admm")
-    assert (tree["privacy"]["epsilon"], tree["rounds"]) == (None, 40) and "hydra" not in tree
+    assert tree["privacy"]["epsilon"] is None
+    assert tree["rounds"] == 40
+    assert "hydra" not in tree
     assert shown("run --cfg job --resolve -p privacy.epsilon experiment=demo") == 2.0
     assert shown("--cfg hydra hydra/launcher=joblib")["hydra"]["launcher"]["n_jobs"] == -1
     assert not list(work.iterdir())
@@ -77,7 +82,8 @@ def test_a_primary_config_of_your_own(run, work, content, flags):
     (work / "mine").mkdir()
     (work / "mine/study.yaml").write_text(content)
     summary = run(flags)
-    assert (summary["algorithm"], summary["rounds"]) == ("dgd", 3)
+    assert summary["algorithm"] == "dgd"
+    assert summary["rounds"] == 3
 
 
 def test_a_runs_config_starts_it_again(run):
@@ -152,7 +158,8 @@ def test_where_a_sweep_writes(work, line, pattern):
 
 def test_runs_of_a_sweep_never_share_a_folder(work, capsys):
     assert main(["-m", "rounds=1,2", "out=all", "hydra.sweep.subdir=same"]) == 2
-    assert "already holds a run" in capsys.readouterr().err and summaries(work, "all/same")[0]["rounds"] == 1
+    assert "already holds a run" in capsys.readouterr().err
+    assert summaries(work, "all/same")[0]["rounds"] == 1
 
 
 def test_a_sweep_over_files_says_what_it_spends_and_resumes(run, work, capsys):
@@ -164,7 +171,8 @@ def test_a_sweep_over_files_says_what_it_spends_and_resumes(run, work, capsys):
     assert f"4 private runs and their 8 trials spend ε = {together:.6g}" in capsys.readouterr().out
     before = [summary["metrics"] for summary in summaries(work, "all/?")]
     run(*line, "resume=true")
-    assert len(before) == 4 and [summary["metrics"] for summary in summaries(work, "all/?")] == before
+    assert len(before) == 4
+    assert [summary["metrics"] for summary in summaries(work, "all/?")] == before
 
 
 def test_a_joblib_sweep_equals_a_serial_one(run, work):
@@ -174,7 +182,8 @@ def test_a_joblib_sweep_equals_a_serial_one(run, work):
     result = launch([*command, "out=parallel"])
     assert result.returncode == 0, result.stderr
     tables = [[row[:3] for row in read_rows(work / name / "compare.csv")] for name in ("serial", "parallel")]
-    assert len(tables[0]) == 3 and tables[0] == tables[1]
+    assert len(tables[0]) == 3
+    assert tables[0] == tables[1]
 
 
 @pytest.mark.parametrize("metric, best", [("objective", min), ("test_accuracy", max)])
@@ -185,9 +194,8 @@ def test_an_optuna_search_goes_the_metrics_way_and_survives_divergence(run, work
     values = [summary["metrics"][metric] for summary in summaries(work, "search/?")]
     assert yaml.safe_load((work / "search/optimization_results.yaml").read_text())["best_value"] == best(values)
     printed = capsys.readouterr().out
-    assert re.search(rf"est {metric}: {best(values):.6g}, in run \d", printed) and ("diverged" in printed) == (
-        best is min
-    )
+    assert re.search(rf"est {metric}: {best(values):.6g}, in run \d", printed)
+    assert ("diverged" in printed) == (best is min)
 
 
 def test_a_users_own_hydra_app_is_left_as_it_was(work):

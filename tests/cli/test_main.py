@@ -1,3 +1,5 @@
+"""The commands run, and refuse a mistake with one message."""
+
 import json
 import re
 import sys
@@ -45,9 +47,8 @@ def test_mistakes_are_refused_before_any_work(refused, work, line, words):
 
 def test_help_and_a_mistyped_key_need_no_heavy_import():
     check = "import sys; from dptorch.cli.main import main; main(['--help']); main(['run', 'ronds=1']); "
-    assert (
-        launch([sys.executable, "-c", check + "sys.exit(bool({'torch', 'numpy'} & set(sys.modules)))"]).returncode == 0
-    )
+    check += "sys.exit(bool({'torch', 'numpy'} & set(sys.modules)))"
+    assert launch([sys.executable, "-c", check]).returncode == 0
 
 
 def test_a_comparison_shares_one_budget_and_tells_proof_from_claim(run, capsys):
@@ -59,8 +60,10 @@ def test_a_comparison_shares_one_budget_and_tells_proof_from_claim(run, capsys):
     assert privacy["dzoa"]["claimed"]["epsilon"] == privacy["dp_admm"]["epsilon"] == pytest.approx(2)
     assert [step for step, _ in curve(out / "dp_admm", "privacy/epsilon")] == list(range(1, 9))
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("not a proven bound", "has the seed", f"tensorboard --logdir {out}"))
-    assert (out / "compare.png").exists() and len(read_rows(out / "compare.csv")) == 1 + 5 + 4
+    for words in ("not a proven bound", "has the seed", f"tensorboard --logdir {out}"):
+        assert words in printed
+    assert (out / "compare.png").exists()
+    assert len(read_rows(out / "compare.csv")) == 1 + 5 + 4
     errors, logs = (curve(out / "admm", f"{kind}/normalized_error") for kind in ("metrics", "log10"))
     assert [10**value for _, value in logs] == pytest.approx([value for _, value in errors], rel=1e-5)
     assert max(map(len, printed.splitlines())) <= 100
@@ -74,7 +77,8 @@ def test_budgets_and_labelled_settings(run):
     line = "algorithms=[dgd,dgd@shared] dgd@shared:privacy.noise=cancelling budgets=[0.5,2] rounds=3 algorithm.lr=0.3"
     out = run(line, command="compare")["out"]
     privacy = json.loads((out / "epsilon_0.5/dgd@shared/summary.json").read_text())["privacy"]
-    assert privacy["epsilon"] == pytest.approx(0.5) and "curious agent" in privacy["adversary"]
+    assert privacy["epsilon"] == pytest.approx(0.5)
+    assert "curious agent" in privacy["adversary"]
 
 
 def test_a_sweep_writes_one_folder_for_each_point(run):
@@ -86,7 +90,8 @@ def test_a_sweep_writes_one_folder_for_each_point(run):
 def test_divergence_stops_the_run_and_keeps_its_logs(work, capsys):
     assert main(["run", "algorithm=extra", "algorithm.lr=50", "out=wild"]) == 1
     assert re.search(r"diverged in round \d+.*Lower algorithm.lr", capsys.readouterr().err)
-    assert 0 < len(curve(work / "wild", "metrics/objective")) < 20 and not (work / "wild/summary.json").exists()
+    assert 0 < len(curve(work / "wild", "metrics/objective")) < 20
+    assert not (work / "wild/summary.json").exists()
 
 
 def test_a_key_with_no_effect_gets_a_warning(run, capsys):

@@ -13,12 +13,14 @@ def test_a_reader_that_leaves_does_not_end_the_run(work):
     process = subprocess.Popen(COMMAND, stdout=subprocess.PIPE)
     process.stdout.readline()
     process.stdout.close()
-    assert process.wait(100) == 0 and (work / "a/summary.json").exists()
+    assert process.wait(100) == 0
+    assert (work / "a/summary.json").exists()
 
 
 def test_a_narrow_code_page_gets_words(work):
     output = launch(COMMAND, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252").stdout
-    assert "epsilon = 1 at delta = 1e-05" in output and "?" not in output
+    assert "epsilon = 1 at delta = 1e-05" in output
+    assert "?" not in output
 
 
 def test_a_full_disk_leaves_no_part_of_a_file_and_names_it(work, run):
@@ -26,6 +28,7 @@ def test_a_full_disk_leaves_no_part_of_a_file_and_names_it(work, run):
     script = "import resource, sys; from dptorch.cli.main import main; "
     script += "resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)); sys.exit(main(sys.argv[1:]))"
     result = launch([sys.executable, "-c", script, "data.path=t.csv", "rounds=2", "out=a"])
-    assert result.returncode == 1 and "a/solution.csv: File too large" in result.stderr, result.stderr
+    assert result.returncode == 1, result.stderr
+    assert "a/solution.csv: File too large" in result.stderr, result.stderr
     assert not list(work.glob("a/*solution*"))
     assert run("resume=true out=a")["rounds"] == 2

@@ -22,11 +22,13 @@ def release(run, tables):
     return lambda more="": run(f"{PRIVATE} data.schema=schema.json {more}")["out"] / "release"
 
 
-def test_a_schema_from_public_rows_holds_their_figures(run, work, tables):
+def test_a_schema_from_public_rows_holds_their_statistics(run, work, tables):
     run("data.path=public.csv out=schema.json", command="schema")
     schema = json.loads((work / "schema.json").read_text())
-    assert schema["columns"][0]["center"] == 24.5 and schema["columns"][1]["categories"] == ["a", "b"]
-    assert schema["target"]["classes"] == ["no", "yes"] and not (work / "runs").exists()
+    assert schema["columns"][0]["center"] == 24.5
+    assert schema["columns"][1]["categories"] == ["a", "b"]
+    assert schema["target"]["classes"] == ["no", "yes"]
+    assert not (work / "runs").exists()
 
 
 def test_a_template_from_a_header_works_once_it_is_filled_in(run, refused, work, tables):
@@ -34,7 +36,8 @@ def test_a_template_from_a_header_works_once_it_is_filled_in(run, refused, work,
     run("data.path=header.csv data.categorical=[ward] problem=logistic out=schema.json", command="schema")
     assert "ward" in refused(f"run {PRIVATE} data.schema=schema.json")
     schema = json.loads((work / "schema.json").read_text())
-    schema["columns"][1]["categories"], schema["target"]["classes"] = ["a", "b"], ["no", "yes"]
+    schema["columns"][1]["categories"] = ["a", "b"]
+    schema["target"]["classes"] = ["no", "yes"]
     (work / "schema.json").write_text(json.dumps(schema))
     assert run(f"{PRIVATE} data.schema=schema.json")["privacy"]["guarantee"] == "certified"
     assert "exists already" in refused("schema data.path=header.csv out=schema.json")
@@ -45,14 +48,16 @@ def test_a_release_holds_no_seed_metric_or_private_category(release):
     names = {"README.md", "coefficients.csv", "guarantee.json", "model.json", "model.pt", "schema.json"}
     assert {file.name for file in folder.iterdir()} == names
     text = b"".join(file.read_bytes() for file in folder.iterdir())
-    assert not any(word in text for word in (b"987654321", b"rare", b"objective", b"private.csv"))
-    assert all(
-        words in (folder / "README.md").read_text("utf-8") for words in ("ε = 2 ", "conditional", "eavesdropper")
-    )
+    for secret in (b"987654321", b"rare", b"objective", b"private.csv"):
+        assert secret not in text
+    statement = (folder / "README.md").read_text("utf-8")
+    for words in ("ε = 2 ", "conditional", "eavesdropper"):
+        assert words in statement
 
 
 def test_there_is_no_release_from_an_inferred_schema(run, tables, capsys):
-    assert not (run(PRIVATE)["out"] / "release").exists() and "no file here is safe" in capsys.readouterr().out
+    assert not (run(PRIVATE)["out"] / "release").exists()
+    assert "no file here is safe" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("problem", ["", "problem=mlp"])
@@ -62,7 +67,8 @@ def test_a_release_alone_predicts_as_its_run_does(run, release, problem):
     shutil.move(folder, "received")
     shutil.rmtree(folder.parent)
     run("run=received data.path=public.csv out=alone.csv", command="predict")
-    assert read_rows("alone.csv") == read_rows("whole.csv") and len(read_rows("alone.csv")) == 11
+    assert read_rows("alone.csv") == read_rows("whole.csv")
+    assert len(read_rows("alone.csv")) == 11
 
 
 def test_a_release_runs_no_code_unless_it_is_trusted(run, refused, release, work):
@@ -71,6 +77,7 @@ def test_a_release_runs_no_code_unless_it_is_trusted(run, refused, release, work
     model = json.loads((folder / "model.json").read_text())
     (folder / "model.json").write_text(json.dumps(model | {"maker": "senders_code.mlp"}))
     line = f"run={folder} data.path=public.csv out=p.csv"
-    assert "trust_code=true" in refused(f"predict {line}") and not (work / "imported").exists()
+    assert "trust_code=true" in refused(f"predict {line}")
+    assert not (work / "imported").exists()
     run(f"{line} trust_code=true", command="predict")
     assert (work / "imported").exists()

@@ -1,4 +1,4 @@
-"""dptorch certificate: a site's key and certificate, made at that site."""
+"""``dptorch certificate`` makes a site's private key and TLS certificate. It is run at that site."""
 
 from pathlib import Path
 
@@ -11,8 +11,10 @@ from dptorch.training.reports.terminal import say
 
 
 def certificate_command(request: Request, world: World) -> int:
+    """Write the key and the certificate to ``out``, and print the fingerprint that the other sites must confirm."""
     config = compose(request)
-    if config.site is None or not config.out or set(request.keys) - {"site", "out"}:
+    other_keys = set(request.keys) - {"site", "out"}
+    if config.site is None or not config.out or other_keys:
         raise InputError("certificate takes site=K, counted from 0, and out=DIR, and nothing else.")
     folder = Path(config.out).expanduser()
     certificate = make_certificate(folder, config.site)

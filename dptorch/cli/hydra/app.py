@@ -1,4 +1,7 @@
-"""Hydra, set up for one request. Its errors become messages, and a user's own Hydra app is left as it was."""
+"""This module sets Hydra up for one request.
+
+Hydra's errors become messages, and a user's own Hydra app is left as it was.
+"""
 
 import logging
 import os
@@ -26,78 +29,105 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from dptorch.cli.hydra.overrides import Request
-from dptorch.cli.hydra.primary import SCHEMA, primary, schema
+from dptorch.cli.hydra.primary import SCHEMA, primary_config, schema
 from dptorch.cli.hydra.quoting import for_hydra
 from dptorch.config.groups import Tree
 from dptorch.errors import InputError
 
-_QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
-_EXTRAS = {("hydra/launcher", "joblib"): "joblib", ("hydra/sweeper", "optuna"): "optuna"}
+_NO_LOGGING = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+_EXTRA_OF_PLUGIN = {("hydra/launcher", "joblib"): "joblib", ("hydra/sweeper", "optuna"): "optuna"}
+_HYDRA_SINGLETONS = [(GlobalHydra, "hydra"), (HydraConfig, "cfg"), (VersionBase, "version_base"), (JobRuntime, "conf")]
+_MAX_MESSAGE_LENGTH = 400  # Hydra's messages can go on to list every option of a group
 
 
 @dataclass
 class App:
+    """An app is an instance of Hydra, the name of its primary config, and the request that it was set up for."""
+
     hydra: Hydra
     name: str
     request: Request
 
     def arguments(self, request: Request, sweeping: bool = False) -> list[str]:
+        """Return a request's overrides in Hydra's grammar. Raise an error if one needs a plugin that is missing."""
         for override in request.overrides:
-            extra = _EXTRAS.get((override.key, str(override.text)))
+            extra = _EXTRA_OF_PLUGIN.get((override.key, str(override.text)))
             if extra and override.text not in self.hydra.config_loader.get_group_options(override.key):
                 raise InputError(f"{override} needs Hydra's plugin. Install dptorch with the extra [{extra}].")
-        return _QUIET + [for_hydra(override, request, sweeping) for override in request.overrides]
+        return _NO_LOGGING + [for_hydra(override, request, sweeping) for override in request.overrides]
 
     def compose(self, request: Request, sweeping: bool = False, number: int = 0) -> DictConfig:
-        """The tree with its ``hydra`` node, which ${hydra:...} then reads. ``number`` is the place in a sweep."""
+        """Return the composed config with its ``hydra`` node, which ${hydra:...} reads from then on.
+
+        ``number`` is the run's place in a sweep.
+        """
         mode = RunMode.MULTIRUN if sweeping else RunMode.RUN
         node = self.hydra.compose_config(self.name, self.arguments(request, sweeping), mode)
         with read_write(node.hydra), open_dict(node.hydra):
-            node.hydra.job.num = node.hydra.job.id = number
+            node.hydra.job.num = number
+            node.hydra.job.id = number
         HydraConfig.instance().set_config(node)
         return node
 
     def grid(self, node: DictConfig) -> list[list[str]] | None:
-        """Each run's overrides, or None if the sweeper chooses them as it goes."""
-        if not node.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        """Return the overrides of each run of a sweep, or None if the sweeper chooses them as it goes."""
+        sweeper = node.hydra.sweeper
+        if not sweeper._target_.endswith(".BasicSweeper"):
             return None
-        in_files = [f"{key}={text}" for key, text in (node.hydra.sweeper.params or {}).items()]
-        return BasicSweeper.split_arguments(self._parse(in_files + task_overrides(node.hydra)), None)[0]
+        from_files = [f"{key}={text}" for key, text in (sweeper.params or {}).items()]
+        overrides = self._parse(from_files + task_overrides(node.hydra))
+        batches = BasicSweeper.split_arguments(overrides, max_batch_size=None)
+        return batches[0]
 
     def fixed_keys(self, node: DictConfig) -> list[str]:
-        return [o.get_key_element() for o in self._parse(task_overrides(node.hydra)) if not o.is_sweep_override()]
+        """Return the overridden keys that have the same value in every run of a sweep."""
+        overrides = self._parse(task_overrides(node.hydra))
+        return [override.get_key_element() for override in overrides if not override.is_sweep_override()]
+
+    def multirun(self, request: Request, task: Callable[[DictConfig], float], extra_arguments: Sequence[str]) -> None:
+        """Have Hydra's sweeper and launcher call ``task`` for each run. ``extra_arguments`` are passed unquoted."""
+        arguments = [*self.arguments(request, sweeping=True), *extra_arguments]
+        self.hydra.multirun(self.name, task, arguments, with_log_configuration=False)
+
+    def show_info(self, topic: str) -> None:
+        """Print Hydra's --info on a topic, and restore the root logger, which Hydra reconfigures to print it."""
+        root = logging.getLogger()
+        handlers = list(root.handlers)
+        level = root.level
+        try:
+            self.hydra.show_info(topic, self.name, self.arguments(self.request))
+        finally:
+            root.handlers = handlers
+            root.level = level
 
     def _parse(self, arguments: list[str]) -> list[Override]:
         return OverridesParser.create(self.hydra.config_loader).parse_overrides(arguments)
 
-    def multirun(self, request: Request, task: Callable[[DictConfig], float], more: Sequence[str]) -> None:
-        arguments = [*self.arguments(request, sweeping=True), *more]
-        self.hydra.multirun(self.name, task, arguments, with_log_configuration=False)
-
-    def show_info(self, topic: str) -> None:
-        root = logging.getLogger()
-        handlers, level = root.handlers[:], root.level
-        try:
-            self.hydra.show_info(topic, self.name, self.arguments(self.request))
-        finally:
-            root.handlers, root.level = handlers, level
-
 
 def task_overrides(hydra: DictConfig | HydraConf) -> list[str]:
-    """As they were typed, with no interpolation resolved."""
+    """Return a job's overrides as they were typed, with no interpolation resolved."""
     return cast(list[str], OmegaConf.to_container(hydra.overrides.task))
 
 
 @contextmanager
 def hydra_app(request: Request, stored: Tree | None = None) -> Iterator[App]:
-    """``stored`` is a run's whole config, which then takes the place of the groups."""
-    name = "dptorch_primary" if stored is None else "dptorch_stored"
-    tree = primary(request) if stored is None else {"defaults": [SCHEMA, "_self_"], **stored}
-    first, *others = request.folders
-    with _messages(), _apart_from_other_apps(), initialize_config_dir(str(first), "dptorch", version_base="1.3"):
+    """Set Hydra up for a request. ``stored`` is a run's whole config, which then takes the place of the groups."""
+    if stored is None:
+        name = "dptorch_primary"
+        tree = primary_config(request)
+    else:
+        name = "dptorch_stored"
+        tree = {"defaults": [SCHEMA, "_self_"], **stored}
+    first_folder, *other_folders = request.folders
+    with (
+        _as_input_errors(),
+        _isolated_hydra_state(),
+        initialize_config_dir(str(first_folder), "dptorch", version_base="1.3"),
+    ):
         node = OmegaConf.create(tree)
-        searched = OmegaConf.select(node, "hydra.searchpath") or []
-        OmegaConf.update(node, "hydra.searchpath", [*(f"file://{folder}" for folder in others), *searched])
+        search_path = [f"file://{folder}" for folder in other_folders]
+        search_path.extend(OmegaConf.select(node, "hydra.searchpath") or [])
+        OmegaConf.update(node, "hydra.searchpath", search_path)
         ConfigStore.instance().store(SCHEMA, schema())
         ConfigStore.instance().store(name, node)
         OmegaConf.register_new_resolver("now", partial(_start_time, request), replace=True)
@@ -107,37 +137,46 @@ def hydra_app(request: Request, stored: Tree | None = None) -> Iterator[App]:
 
 
 def _start_time(request: Request, pattern: str) -> str:
+    """Resolve ${now:pattern} to the time at which the command started, however often its config is composed."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
         raise InputError("under torchrun, ${now:...} would differ between ranks and restarts, so leave it out")
     return request.started.strftime(pattern)
 
 
 @contextmanager
-def _apart_from_other_apps() -> Iterator[None]:
-    places = [(GlobalHydra, "hydra"), (HydraConfig, "cfg"), (VersionBase, "version_base"), (JobRuntime, "conf")]
-    before = [getattr(kind.instance(), field) for kind, field in places]  # type: ignore[attr-defined]
-    GlobalHydra.instance().hydra, JobRuntime.instance().conf = None, OmegaConf.create({"name": "dptorch"})
+def _isolated_hydra_state() -> Iterator[None]:
+    """Clear Hydra's global state, and restore it afterwards, since the caller may be a Hydra app too."""
+    saved = [getattr(singleton.instance(), field) for singleton, field in _HYDRA_SINGLETONS]  # type: ignore[attr-defined]
+    GlobalHydra.instance().hydra = None
+    JobRuntime.instance().conf = OmegaConf.create({"name": "dptorch"})
     try:
         yield
     finally:
-        for (kind, field), value in zip(places, before, strict=True):
-            setattr(kind.instance(), field, value)  # type: ignore[attr-defined]
-        setup_globals()
+        for (singleton, field), value in zip(_HYDRA_SINGLETONS, saved, strict=True):
+            setattr(singleton.instance(), field, value)  # type: ignore[attr-defined]
+        setup_globals()  # puts Hydra's own ${now:...} back
 
 
 @contextmanager
-def _messages() -> Iterator[None]:
+def _as_input_errors() -> Iterator[None]:
+    """Turn the errors of Hydra, OmegaConf and YAML into an ``InputError`` of one line."""
     try:
         yield
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is ???, which asks for a value. Give it one.") from error
     except OmegaConfBaseException as error:
-        raise InputError(f"Cannot work out {error.full_key or 'the config'}: {_gist(error)}.") from error
+        raise InputError(f"Cannot work out {error.full_key or 'the config'}: {_short_message(error)}.") from error
     except (HydraException, YAMLError) as error:
-        cause = f": {_gist(error.__cause__)}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
-        raise InputError(f"The config is not valid: {_gist(error)}{cause}.") from error
+        message = _short_message(error)
+        if isinstance(error.__cause__, OmegaConfBaseException):
+            message += f": {_short_message(error.__cause__)}"
+        raise InputError(f"The config is not valid: {message}.") from error
 
 
-def _gist(error: BaseException) -> str:
-    text = str(error).split("full_key:")[0].split("Config search path")[0].split("while resolving interpolation: ")[-1]
-    return " ".join(text.split())[:400].rstrip(".")
+def _short_message(error: BaseException) -> str:
+    """Return an error's message on one line, without the context that Hydra and OmegaConf put around it."""
+    text = str(error).partition("full_key:")[0]
+    text = text.partition("Config search path")[0]
+    text = text.rpartition("while resolving interpolation: ")[2]
+    one_line = " ".join(text.split())
+    return one_line[:_MAX_MESSAGE_LENGTH].rstrip(".")

@@ -1,4 +1,4 @@
-"""The primary config that Hydra starts from: conf/config.yaml, with a user's --config-name laid over it."""
+"""This module builds Hydra's primary config: conf/config.yaml, with a user's --config-name laid over it."""
 
 from functools import cache
 from pathlib import Path
@@ -16,8 +16,12 @@ SCHEMA = "dptorch_schema"
 
 @cache
 def schema() -> DictConfig:
-    """Every key at its default. The algorithm's own keys and all ``args`` may be added without a plus."""
-    node = OmegaConf.create({"tuned": [], "hydra": {"output_subdir": None, "run": {"dir": ""}, "sweep": {"dir": ""}}})
+    """Return a config with every key at its default.
+
+    The algorithm's own keys and all ``args`` may be added to it without Hydra's plus sign.
+    """
+    hydra = {"output_subdir": None, "run": {"dir": ""}, "sweep": {"dir": ""}}
+    node = OmegaConf.create({"tuned": [], "hydra": hydra})
     for name, key in FIELDS.items():
         OmegaConf.update(node, name, key.default)
     for section in (node.algorithm, node.problem.args, node.data.args, node.faults.args, node.compression.args):
@@ -25,49 +29,71 @@ def schema() -> DictConfig:
     return node
 
 
-def primary(request: Request) -> Tree:
-    ours, file = read_tree(conf_folder() / "config.yaml"), _own_file(request)
-    if file is None:
-        return ours
-    own = read_tree(file)
-    own.pop("format", None)  # a run's config.yaml serves too
-    choices = {
-        group: choice for entry in ours["defaults"] if isinstance(entry, dict) for group, choice in entry.items()
-    }
+def primary_config(request: Request) -> Tree:
+    """Return the user's primary config, completed with dptorch's default groups, or else conf/config.yaml.
+
+    The user's file may choose from a group in its defaults list, as ``algorithm: dgd``, or as
+    ``algorithm: {name: dgd}``.
+    """
+    shipped = read_tree(conf_folder() / "config.yaml")
+    user_file = _find_user_file(request)
+    if user_file is None:
+        return shipped
+    user_tree = read_tree(user_file)
+    user_tree.pop("format", None)  # so that a run's config.yaml serves too
+
+    choices: dict[str, str | None] = {}
+    for entry in shipped["defaults"]:
+        if isinstance(entry, dict):
+            choices.update(entry)
     for group in GROUPS:
-        if isinstance(own.get(group), str):
-            choices[group] = own.pop(group)
-        elif isinstance(own.get(group), dict) and own[group].get("name") in request.options(group):
-            choices[group] = own[group]["name"]
-    return own | {"defaults": _defaults_list(own.get("defaults") or [], choices)}
+        section = user_tree.get(group)
+        if isinstance(section, str):
+            choices[group] = user_tree.pop(group)
+        elif isinstance(section, dict) and section.get("name") in request.options(group):
+            choices[group] = section["name"]
+    return user_tree | {"defaults": _defaults_list(user_tree.get("defaults") or [], choices)}
 
 
-def _defaults_list(own: list[Any], choices: dict[str, str | None]) -> list[Any]:
-    """The user's list, after the schema and our choice of each group that it leaves out."""
-    listed, overriding = [], []
-    for entry in own:
+def _defaults_list(user_entries: list[Any], choices: dict[str, str | None]) -> list[Any]:
+    """Return the user's defaults list, after the schema and the ``choices`` for the groups that it leaves out.
+
+    An experiment comes after the user's file, so that its values win. Hydra wants ``override`` entries last.
+    """
+    plain_entries = []
+    override_entries = []
+    for entry in user_entries:
         key = str(next(iter(entry), "")) if isinstance(entry, dict) else ""
+        is_override = key.startswith("override ")
         group = key.removeprefix("override ").lstrip("/")
-        if group in GROUPS and key.startswith("override "):
+        if is_override and group in GROUPS:
             choices[group] = entry[key]
-        elif key.startswith("override "):
-            overriding.append(entry)
+        elif is_override:
+            override_entries.append(entry)
         elif entry not in ("config", SCHEMA):
             choices.pop(group, None)
-            listed.append(entry)
-    first = [{group: choice} for group, choice in choices.items() if group != "experiment"]
-    last = [{group: choice} for group, choice in choices.items() if group == "experiment"]
-    return [SCHEMA, *first, *listed, *([] if "_self_" in listed else ["_self_"]), *last, *overriding]
+            plain_entries.append(entry)
+    if "_self_" not in plain_entries:
+        plain_entries.append("_self_")
+    if "experiment" in choices:
+        plain_entries.append({"experiment": choices.pop("experiment")})
+    group_entries = [{group: choice} for group, choice in choices.items()]
+    return [SCHEMA, *group_entries, *plain_entries, *override_entries]
 
 
-def _own_file(request: Request) -> Path | None:
+def _find_user_file(request: Request) -> Path | None:
+    """Return the primary config file that the flags name, or None if dptorch's own is to be used."""
     if not (request.config_name or request.config_path):
         return None
-    name = f"{(request.config_name or 'config').removesuffix('.yaml')}.yaml"
-    folders = [Path(folder).expanduser() for folder in (request.config_path, request.config_dir) if folder] or [Path()]
-    found = next((folder / name for folder in folders if (folder / name).is_file()), None)
-    if found is None and name != "config.yaml":
-        raise InputError(
-            f"There is no {name} in {' or '.join(map(str, folders))}. Check --config-name and --config-dir."
-        )
-    return found
+    stem = (request.config_name or "config").removesuffix(".yaml")
+    name = f"{stem}.yaml"
+    folders = [Path(folder).expanduser() for folder in (request.config_path, request.config_dir) if folder]
+    if not folders:
+        folders = [Path()]
+    for folder in folders:
+        if (folder / name).is_file():
+            return folder / name
+    if name == "config.yaml":
+        return None
+    searched = " or ".join(map(str, folders))
+    raise InputError(f"There is no {name} in {searched}. Check --config-name and --config-dir.")

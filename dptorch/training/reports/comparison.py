@@ -1,8 +1,9 @@
-"""The figure of a comparison. A band holds the middle 80% of the trials."""
+"""This module draws the figure of a comparison. The band around a curve holds the middle 80% of the trials."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,100 +17,160 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ByValue = Mapping[float | str, RunRecord]
-_STYLES = {"none": (":", " (not private)"), "claimed": ("--", " (claimed, not proven)")}
+"""One algorithm's runs, by the value of the key that the comparison varies."""
+
+_Style = Mapping[str, str]
+
+# Where some run is private, these give the line and the legend's remark for each run that has no proven guarantee.
+_UNPROVEN_STYLES = {"none": (":", " (not private)"), "claimed": ("--", " (claimed, not proven)")}
+_LOG_AXIS_RATIO = 30  # values that span more than this factor go on a logarithmic axis
+_ROOM_BELOW = 10  # the factor by which the axis extends below the best private run
+_ROOM_ABOVE = 1.5  # the factor by which it extends above the highest curve
+_LINE_WIDTH_STEP = 1.2  # equal budgets give equal curves, so each is drawn thinner than the one beneath it
 
 
 def draw_comparison(runs: Mapping[str, ByValue], key: str | None, shown: float | str, by_bytes: bool = False) -> Figure:
-    """``runs`` by label and then by the value of ``key``. The curves are those of the value ``shown``."""
-    curves = {label: own[shown] for label, own in runs.items() if shown in own}
-    is_private = any(map(_has_a_budget, (result for own in runs.values() for result in own.values())))
+    """Return a figure of two panels.
+
+    The left one has the error curves. The right one has the final error against ``key``; or, with no key, the ε spent;
+    or, with no private run either, the error curves over the other horizontal axis.
+
+    Args:
+        runs: The runs, by label and then by the value of ``key``.
+        key: The key that the comparison varies, if any.
+        shown: The value whose curves are drawn.
+        by_bytes: Whether the left panel is over the bytes sent, instead of the rounds.
+    """
+    shown_runs = {label: by_value[shown] for label, by_value in runs.items() if shown in by_value}
+    any_private = any(_is_private(record) for record in _all_records(runs))
+    styles = {}
+    for position, (label, by_value) in enumerate(runs.items()):
+        styles[label] = _style(position, label, by_value, any_private)
+
     figure, ((left, right),) = new_figure(1, 2)
-    styles = {label: _style(position, label, own, is_private) for position, (label, own) in enumerate(runs.items())}
-    if curves:
-        _draw_errors(left, curves, styles, by_bytes)
+    if shown_runs:
+        _draw_errors(left, shown_runs, styles, by_bytes)
     if key is not None:
-        left.set_title(f"{key} = {shown:g}" if isinstance(shown, float) else f"{key} = {shown}", fontsize=10)
-        _draw_against(right, runs, styles, key)
-    elif is_private:
-        _draw_budgets(right, curves, styles)
+        shown_text = f"{shown:g}" if isinstance(shown, float) else shown
+        left.set_title(f"{key} = {shown_text}", fontsize=10)
+        _draw_against_key(right, runs, styles, key)
+    elif any_private:
+        _draw_epsilons(right, shown_runs, styles)
     else:
-        _draw_errors(right, curves, styles, not by_bytes)
+        _draw_errors(right, shown_runs, styles, not by_bytes)
     return figure
 
 
-def _kind(result: RunRecord) -> str:
-    return result.summary["privacy"]["guarantee"]
+def _draw_errors(axes: Axes, records: Mapping[str, RunRecord], styles: Mapping[str, _Style], by_bytes: bool) -> None:
+    """Draw each run's headline metric over the rounds, or over the bytes sent."""
+    metric = headline_metric([record.summary for record in records.values()])
+    for label, record in records.items():
+        rounds, _ = record.history[f"metrics/{metric}"]
+        x = record.history["traffic/bytes"][1] if by_bytes else rounds
+        _plot_with_band(axes, x, _mean_and_band(record, metric), styles[label])
+    y_scale = _axis_scale(metric)
+    if by_bytes:
+        finish(axes, "bytes sent", metric, yscale=y_scale, xscale="log")
+    else:
+        finish(axes, "round", metric, yscale=y_scale, xscale="linear")
+    if y_scale == "log":
+        _zoom_to_private_runs(axes, list(records.values()), metric)
 
 
-def _has_a_budget(result: RunRecord) -> bool:
-    return _kind(result) != "none"
+def _zoom_to_private_runs(axes: Axes, records: list[RunRecord], metric: str) -> None:
+    """Cut the axis off below the private runs, whose curves would look flat beside that of an exact solver."""
+    private_errors = [record.summary["metrics"][metric] for record in records if _is_private(record)]
+    if not private_errors:
+        return
+    peaks = [max(_mean_and_band(record, metric)[0]) for record in records]
+    bottom = min(private_errors) / _ROOM_BELOW
+    top = _ROOM_ABOVE * max(peaks)
+    if np.isfinite([bottom, top]).all():
+        axes.set_ylim(max(axes.get_ylim()[0], bottom), top)
 
 
-def _style(position: int, label: str, runs: ByValue, is_private: bool) -> dict[str, str]:
-    line, remark = _STYLES.get(_kind(next(iter(runs.values()))), ("-", "")) if is_private else ("-", "")
-    return {"color": f"C{position}", "linestyle": line, "label": label + remark}
-
-
-def _scale(metric: str) -> str:
-    return "linear" if metric.startswith("test_") or metric == "objective" else "log"
-
-
-def _plot(
-    axes: Axes, x: Sequence[object], curves: Sequence[Sequence[float]], style: Mapping[str, str], marker: str = ""
-) -> None:
-    """``curves`` are the mean, and any band's two ends."""
-    axes.plot(x, curves[0], marker=marker, markersize=4, **style)  # type: ignore[arg-type]
-    if len(curves) == 3 and len(curves[1]) == len(x):
-        axes.fill_between(x, curves[1], curves[2], color=style["color"], alpha=0.15, linewidth=0)  # type: ignore[arg-type]
-
-
-def _curves(result: RunRecord, metric: str) -> list[list[float]]:
-    tags = f"metrics/{metric}", f"spread/{metric}_low", f"spread/{metric}_high"
-    return [result.history[tag][1] for tag in tags if tag in result.history]
-
-
-def _draw_errors(
-    axes: Axes, results: Mapping[str, RunRecord], styles: Mapping[str, Mapping[str, str]], by_bytes: bool
-) -> None:
-    metric = headline_metric([result.summary for result in results.values()])
-    for label, result in results.items():
-        x = result.history["traffic/bytes"][1] if by_bytes else result.history[f"metrics/{metric}"][0]
-        _plot(axes, x, _curves(result, metric), styles[label])
-    finish(
-        axes,
-        "bytes sent" if by_bytes else "round",
-        metric,
-        yscale=_scale(metric),
-        xscale="log" if by_bytes else "linear",
-    )
-    noisy = [result.summary["metrics"][metric] for result in results.values() if _has_a_budget(result)]
-    if noisy and _scale(metric) == "log":  # an exact solver would flatten the private runs' curves
-        floor, top = min(noisy) / 10, 1.5 * max(max(_curves(result, metric)[0]) for result in results.values())
-        if np.isfinite([floor, top]).all():
-            axes.set_ylim(max(axes.get_ylim()[0], floor), top)
-
-
-def _draw_budgets(axes: Axes, results: Mapping[str, RunRecord], styles: Mapping[str, Mapping[str, str]]) -> None:
-    for position, (label, result) in enumerate(results.items()):
-        curve = result.history.get("privacy/epsilon") or result.history.get("privacy/claimed_epsilon")
-        if curve:  # equal budgets give equal curves, so the widths differ
-            axes.plot(*curve, linewidth=1.2 * (len(results) - position), **styles[label])  # type: ignore[arg-type]
+def _draw_epsilons(axes: Axes, records: Mapping[str, RunRecord], styles: Mapping[str, _Style]) -> None:
+    """Draw the ε that each run has spent, or claims to have spent, over the rounds."""
+    for position, (label, record) in enumerate(records.items()):
+        curve = record.history.get("privacy/epsilon") or record.history.get("privacy/claimed_epsilon")
+        if curve:
+            width = _LINE_WIDTH_STEP * (len(records) - position)
+            axes.plot(*curve, linewidth=width, **styles[label])  # type: ignore[arg-type]
     finish(axes, "round", "ε spent")
 
 
-def _draw_against(axes: Axes, runs: Mapping[str, ByValue], styles: Mapping[str, Mapping[str, str]], key: str) -> None:
-    is_a_budget = key.startswith("privacy.")
-    summaries = [result.summary for own in runs.values() for result in own.values()]
-    metric = headline_metric(summaries, ["test_accuracy", "test_r2"] if is_a_budget else [])
-    values = list({value: None for own in runs.values() for value in own})
+def _draw_against_key(axes: Axes, runs: Mapping[str, ByValue], styles: Mapping[str, _Style], key: str) -> None:
+    """Draw each algorithm's final metric against the values of ``key``, which may be numbers or names."""
+    is_privacy_key = key.startswith("privacy.")
+    preferred = ["test_accuracy", "test_r2"] if is_privacy_key else []
+    metric = headline_metric([record.summary for record in _all_records(runs)], preferred)
+
+    values = list(dict.fromkeys(chain.from_iterable(runs.values())))
     numbers = sorted(value for value in values if isinstance(value, float))
-    are_numbers = len(numbers) == len(values)
-    for label, own in runs.items():
-        x = [value for value in (numbers if are_numbers else values) if value in own]
-        ends = list(zip(*([curve[-1] for curve in _curves(own[value], metric)] for value in x), strict=False))
-        _plot(axes, x if are_numbers else list(map(str, x)), ends, styles[label], "o")
-    if are_numbers and numbers[0] > 0 and (is_a_budget or numbers[-1] > 30 * numbers[0]):
+    is_numeric = len(numbers) == len(values)
+    if is_numeric:
+        values = list(numbers)
+
+    for label, by_value in runs.items():
+        present = [value for value in values if value in by_value]
+        final_points = [_final_mean_and_band(by_value[value], metric) for value in present]
+        curves = list(zip(*final_points, strict=False))  # there is a band only if every run has one
+        x = present if is_numeric else [str(value) for value in present]
+        _plot_with_band(axes, x, curves, styles[label], marker="o")
+
+    if is_numeric and numbers[0] > 0 and (is_privacy_key or numbers[-1] > _LOG_AXIS_RATIO * numbers[0]):
         axes.set_xscale("log")
         axes.set_xticks(numbers, [f"{number:g}" for number in numbers])
         axes.minorticks_off()
-    finish(axes, key, metric, yscale=_scale(metric))
+    finish(axes, key, metric, yscale=_axis_scale(metric))
+
+
+def _plot_with_band(
+    axes: Axes, x: Sequence[object], curves: Sequence[Sequence[float]], style: _Style, marker: str = ""
+) -> None:
+    """Plot ``curves``, which are a mean and, if there is a band, its lower and upper edge."""
+    mean, *band = curves
+    axes.plot(x, mean, marker=marker, markersize=4, **style)  # type: ignore[arg-type]
+    if len(band) == 2 and len(band[0]) == len(x):
+        low, high = band
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)  # type: ignore[arg-type]
+
+
+def _mean_and_band(record: RunRecord, metric: str) -> list[list[float]]:
+    """Return a metric's mean over the trials in each logged round, and the edges of its band if the run has one."""
+    tags = (f"metrics/{metric}", f"spread/{metric}_low", f"spread/{metric}_high")
+    return [record.history[tag][1] for tag in tags if tag in record.history]
+
+
+def _final_mean_and_band(record: RunRecord, metric: str) -> list[float]:
+    return [curve[-1] for curve in _mean_and_band(record, metric)]
+
+
+def _style(position: int, label: str, by_value: ByValue, any_private: bool) -> _Style:
+    """Return the colour, the line and the legend's entry of one algorithm."""
+    line = "-"
+    if any_private:
+        first_record = next(iter(by_value.values()))
+        line, remark = _UNPROVEN_STYLES.get(_guarantee_kind(first_record), ("-", ""))
+        label += remark
+    return {"color": f"C{position}", "linestyle": line, "label": label}
+
+
+def _axis_scale(metric: str) -> str:
+    """Return "log" for an error, which falls towards zero, and "linear" for any other metric."""
+    if metric.startswith("test_") or metric == "objective":
+        return "linear"
+    return "log"
+
+
+def _all_records(runs: Mapping[str, ByValue]) -> Iterator[RunRecord]:
+    for by_value in runs.values():
+        yield from by_value.values()
+
+
+def _guarantee_kind(record: RunRecord) -> str:
+    return record.summary["privacy"]["guarantee"]
+
+
+def _is_private(record: RunRecord) -> bool:
+    return _guarantee_kind(record) != "none"

@@ -1,17 +1,21 @@
-"""A guarantee in plain words, for a reader who decides whether a model may be shared."""
+"""This module states a guarantee in plain words, for a reader who decides whether a model may be shared."""
 
 import math
 from dataclasses import dataclass
 from textwrap import fill
 
-_FILES = {
+_LINE_WIDTH = 100
+_SIGNIFICANT_DIGITS = 4
+_LARGEST_EXPANDED_EPSILON = 20  # from here on, e^ε is easier to read as a power than as a number
+
+_FILE_DESCRIPTIONS = {
     "model.pt": "the model's weights",
     "coefficients.csv": "the same weights, in the units of the table",
     "model.json": "what kind of model they belong to",
     "schema.json": "the columns, categories and scaling",
     "guarantee.json": "this page's figures, for programs",
 }
-_LABELS = {
+_MEANING_OF_KIND = {
     "certified": "a mathematical proof applies, and the software enforced what the proof needs",
     "conditional": "a mathematical proof applies only if the conditions below hold, which the software could not check",
 }
@@ -19,6 +23,23 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class PrivacyStatement:
+    """These are the facts that the README of a release folder states.
+
+    Attributes:
+        kind: "certified" or "conditional".
+        epsilon: The ε of one trained model.
+        delta: Its δ.
+        adjacency: How two neighbouring data sets differ, in words.
+        adversary: Against whom the guarantee holds, in words.
+        assumptions: The conditions of the proof that the software could not check.
+        seeded: Whether the noise came from a seed.
+        trials: The number of models that the run trained.
+        method: The algorithm, the agents, the rounds and the version of dptorch, in words.
+        files: The files in the release folder.
+        unit: The privacy unit, such as "record".
+        learned_schema: Whether the schema was learned within the budget, instead of being declared public.
+    """
+
     kind: str
     epsilon: float
     delta: float
@@ -34,27 +55,30 @@ class PrivacyStatement:
 
 
 def statement_text(statement: PrivacyStatement) -> str:
-    """Markdown."""
+    """Return the statement as a Markdown page."""
+    adversary = f"It holds against {statement.adversary}. It holds as well against anyone who gets only this folder."
+    files = [f"`{name}`: {_FILE_DESCRIPTIONS[name]}." for name in statement.files]
     sections = {
-        "What is promised": _what(statement),
-        "Against whom": [
-            f"It holds against {statement.adversary}. It holds as well against anyone who gets only this folder."
-        ],
-        "Under which assumptions": [_bullets(_conditions(statement))],
-        "What is not promised": [_bullets(_limits(statement))],
-        "What this folder holds": [_bullets([f"`{name}`: {_FILES[name]}." for name in statement.files])],
+        "What is promised": _paragraphs(_guarantee_in_words(statement)),
+        "Against whom": _paragraphs([adversary]),
+        "Under which assumptions": _bullets(_conditions(statement)),
+        "What is not promised": _bullets(_limits(statement)),
+        "What this folder holds": _bullets(files),
     }
     parts = ["# The privacy guarantee of this model"]
-    for title, paragraphs in sections.items():
-        parts += [f"## {title}", *(text if text.startswith("- ") else fill(text, 100) for text in paragraphs)]
+    for title, body in sections.items():
+        parts += [f"## {title}", body]
     return "\n\n".join(parts) + "\n"
 
 
-def _what(statement: PrivacyStatement) -> list[str]:
-    epsilon, delta = _rounded_up(statement.epsilon), f"{statement.delta:g}"
+def _guarantee_in_words(statement: PrivacyStatement) -> list[str]:
+    """Return the paragraphs that give ε and δ, and say what they mean."""
+    epsilon = _rounded_up(statement.epsilon)
+    delta = f"{statement.delta:g}"
     return [
         f"This model was trained with differential privacy, at ε = {epsilon} and δ = {delta}. "
-        f"The guarantee is **{statement.kind}**: {_LABELS[statement.kind]}. The method was {statement.method}.",
+        f"The guarantee is **{statement.kind}**: {_MEANING_OF_KIND[statement.kind]}. "
+        f"The method was {statement.method}.",
         f"It compares two data sets that differ in one way: {statement.adjacency}. An agent is one site or device. "
         f"Whatever could be seen in this model or in the messages of its training is at most "
         f"{_odds(statement.epsilon)} times as likely with one data set as with the other, give or take a "
@@ -63,15 +87,22 @@ def _what(statement: PrivacyStatement) -> list[str]:
 
 
 def _odds(epsilon: float) -> str:
-    return _rounded_up(math.exp(epsilon)) if epsilon < 20 else f"e^{_rounded_up(epsilon)}"
+    """Return e^ε, the bound on the likelihood ratio, as text."""
+    if epsilon < _LARGEST_EXPANDED_EPSILON:
+        return _rounded_up(math.exp(epsilon))
+    return f"e^{_rounded_up(epsilon)}"
 
 
 def _rounded_up(value: float) -> str:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 3)
-    return f"{math.ceil(value / unit) * unit:.4g}"
+    """Return a positive number as text, rounded up so that the page never promises more than was proven."""
+    leading_exponent = math.floor(math.log10(value))
+    last_place = 10.0 ** (leading_exponent - _SIGNIFICANT_DIGITS + 1)
+    rounded = math.ceil(value / last_place) * last_place
+    return f"{rounded:.{_SIGNIFICANT_DIGITS}g}"
 
 
 def _conditions(statement: PrivacyStatement) -> list[str]:
+    """Return a sentence for each assumption on which the guarantee rests."""
     conditions = [f"It holds only if {assumption}." for assumption in statement.assumptions]
     if statement.seeded:
         conditions.append("The noise came from a seed. Anyone who has that seed can remove it. The seed is not here.")
@@ -81,19 +112,27 @@ def _conditions(statement: PrivacyStatement) -> list[str]:
         conditions.append(
             "Whoever ran the training declared the schema public. It must not come from the same records."
         )
-    return [*conditions, "The number of records of each agent is public, and so are the settings of the training."]
+    conditions.append("The number of records of each agent is public, and so are the settings of the training.")
+    return conditions
 
 
 def _limits(statement: PrivacyStatement) -> list[str]:
-    trials = f" This run trained {statement.trials} models, and this is the first." if statement.trials > 1 else ""
+    """Return a sentence for each thing that the guarantee does not cover."""
+    composition = "Every other model or statistic from the same records adds to what is revealed."
+    if statement.trials > 1:
+        composition += f" This run trained {statement.trials} models, and this is the first."
     return [
         f"It protects one {statement.unit}. A person who has a part in several is protected less.",
         "It does not hide what holds for many people alike. Learning that is the model's purpose.",
-        f"Every other model or statistic from the same records adds to what is revealed.{trials}",
+        composition,
         "It does not cover settings that were chosen by trying them on these records, or the run's other files.",
         "It does not cover attacks on the timing or the floating-point rounding of the noise.",
     ]
 
 
+def _paragraphs(texts: list[str]) -> str:
+    return "\n\n".join(fill(text, _LINE_WIDTH) for text in texts)
+
+
 def _bullets(items: list[str]) -> str:
-    return "\n".join(fill(item, 100, initial_indent="- ", subsequent_indent="  ") for item in items)
+    return "\n".join(fill(item, _LINE_WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items)

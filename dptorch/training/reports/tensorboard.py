@@ -1,4 +1,4 @@
-"""TensorBoard logs."""
+"""This module writes TensorBoard logs."""
 
 import html
 import math
@@ -9,7 +9,14 @@ from pathlib import Path
 from dptorch._utils.files import naming
 from dptorch.config.keys import Config, flat
 
-_HPARAMS = ["algorithm.name", "problem.name", "data.name", "topology.name", "privacy.noise", "algorithm.variant"]
+_TEXT_HPARAMS = [
+    "algorithm.name",
+    "problem.name",
+    "data.name",
+    "topology.name",
+    "privacy.noise",
+    "algorithm.variant",
+]
 _NUMERIC_HPARAMS = [
     "trials",
     "privacy.epsilon",
@@ -26,59 +33,86 @@ _LAYOUT = {
     "Privacy": ["privacy/epsilon", "privacy/epsilon_moments", "privacy/claimed_epsilon"],
     "Traffic": ["traffic/bytes", "traffic/messages"],
 }
+_EVENT_FILE = "events.out.tfevents"
+_MARKDOWN_CHARACTER = re.compile(r"([\\`*_{}\[\]()!|])")
+_UNSET_NUMBER = -1  # TensorBoard has no missing value, and no real setting is negative
+_QUEUED_EVENTS = 1000  # enough that training does not wait for the disk
+_FLUSH_SECONDS = 5  # so that a run can be watched as it goes
 
 
 def is_charted(tag: str) -> bool:
-    """TensorBoard draws no bands."""
+    """Return whether a curve goes to TensorBoard. The edges of a band do not, since it draws no bands."""
     return not tag.startswith("spread/")
 
 
 class Board:
-    """Replaces any events in ``folder``, so that a resumed run can write its history with no gap or repeat."""
+    """A board writes the TensorBoard events of one folder, and is used as a context manager.
+
+    It replaces any events in ``folder``, so that a resumed run can write its history with no gap or repeat.
+    """
 
     def __init__(self, folder: Path) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
-        for old in folder.glob("events.out.tfevents.*"):
-            old.unlink()
+        for old_file in folder.glob(f"{_EVENT_FILE}.*"):
+            old_file.unlink()
         self.folder = folder
-        self.writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=5)
+        self.writer = SummaryWriter(str(folder), max_queue=_QUEUED_EVENTS, flush_secs=_FLUSH_SECONDS)
 
     def layout(self) -> None:
-        """One chart for each figure, with every run on it, and one with proven beside claimed ε."""
-        charts = {
-            group: {tag.split("/")[1]: ["Multiline", [f"{tag}$"]] for tag in tags} for group, tags in _LAYOUT.items()
-        }
-        charts["Privacy"]["proven and claimed"] = ["Multiline", ["privacy/(claimed_)?epsilon$"]]
+        """Add a custom chart for each metric, with every run on it, and one with the proven beside the claimed ε."""
+        charts = {}
+        for group, tags in _LAYOUT.items():
+            charts[group] = {tag.split("/")[1]: _chart(tag) for tag in tags}
+        charts["Privacy"]["proven and claimed"] = _chart("privacy/(claimed_)?epsilon")
         self.writer.add_custom_scalars(charts)
 
     def scalars(self, round_: int, values: dict[str, float]) -> None:
+        """Log one round's values, by tag, and also the base-10 logarithm of each error."""
         for tag, value in values.items():
             if is_charted(tag):
                 self.writer.add_scalar(tag, value, round_)
-            if tag.startswith("metrics/") and tag.endswith(("_error", "suboptimality")) and 0 < value < math.inf:
+            is_error = tag.startswith("metrics/") and tag.endswith(("_error", "suboptimality"))
+            if is_error and 0 < value < math.inf:
                 self.writer.add_scalar(tag.replace("metrics/", "log10/"), math.log10(value), round_)
 
     def text(self, tag: str, lines: list[str]) -> None:
-        """As plain paragraphs: TensorBoard would render Markdown and HTML."""
-        escaped = (re.sub(r"([\\`*_{}\[\]()!|])", r"\\\1", html.escape(line, quote=False)) for line in lines)
-        self.writer.add_text(tag, "\n\n".join(escaped))
+        """Log lines as paragraphs of plain text."""
+        self.writer.add_text(tag, "\n\n".join(_escaped(line) for line in lines))
 
     def hparams(
         self, config: Config, chosen: Mapping[str, float], facts: Mapping[str, object], tags: list[str]
     ) -> None:
-        """Every run has the same keys, or TensorBoard would lose columns. An unset number is −1."""
+        """Log a run's row of the HParams table. Every run has the same keys, or TensorBoard would lose columns.
+
+        Args:
+            config: The run's settings.
+            chosen: The values that autotuning chose for the algorithm's keys.
+            facts: More columns, by name.
+            tags: The logged curves whose last values the table shows.
+        """
         from torch.utils.tensorboard.summary import hparams
 
         settings = flat(config) | {f"algorithm.{name}": value for name, value in chosen.items()}
-        values = {name.removesuffix(".name"): settings.get(name) or "" for name in _HPARAMS}
-        values |= {name: settings.get(name) or -1 for name in _NUMERIC_HPARAMS}
-        for summary in hparams({**values, **facts}, dict.fromkeys(tags, 0.0)):  # add_hparams repeats each last point
+        columns = {name.removesuffix(".name"): settings.get(name) or "" for name in _TEXT_HPARAMS}
+        columns |= {name: settings.get(name) or _UNSET_NUMBER for name in _NUMERIC_HPARAMS}
+        # The writer's own add_hparams would log the last point of each curve a second time.
+        for summary in hparams({**columns, **facts}, dict.fromkeys(tags, 0.0)):
             self.writer._get_file_writer().add_summary(summary)
 
     def __enter__(self) -> "Board":
         return self
 
     def __exit__(self, *error: object) -> None:
-        with naming(self.folder / "events.out.tfevents"):
+        with naming(self.folder / _EVENT_FILE):
             self.writer.close()
+
+
+def _chart(tag_pattern: str) -> list[object]:
+    """Return TensorBoard's description of a chart with every curve whose tag matches a regular expression."""
+    return ["Multiline", [f"{tag_pattern}$"]]
+
+
+def _escaped(line: str) -> str:
+    """Return a line with its HTML and Markdown escaped, since TensorBoard would render them."""
+    return _MARKDOWN_CHARACTER.sub(r"\\\1", html.escape(line, quote=False))
