@@ -88,7 +88,7 @@ class Data:
     alpha: float = key(0.5, "Dirichlet concentration; smaller is more skewed", above=0)
     missing: list[str] | None = key(None, "The markers of a missing cell, beside an empty one; the usual ones if null")
     totals: bool | None = key(None, "False if no row sums up others; detected if null")
-    id: str | None = key(None, "A column that is no feature, and that `predict` carries along")
+    id: str | None = key(None, "A column that names the person; it is no feature, and `predict` carries it along")
     header: bool | None = key(None, "Whether the file has a header; detected if null")
     delimiter: str | None = key(None, "A character, or comma, semicolon, tab, pipe or whitespace; detected if null")
     decimal: str | None = key(None, "The decimal mark; detected if null", choices=("point", "comma"))
@@ -187,7 +187,7 @@ class Privacy:
     row_norm: float | None = key(
         None, "Multiply each record's gradient by min(1, this/‖x‖); chosen with the clip", above=0
     )
-    unit: str = key("record", "What is protected: one record, or all of one agent's", choices=UNITS)
+    unit: str = key("record", "What is protected: a record, or all those of a person or an agent", choices=UNITS)
     adjacency: str = key("replace", "How adjacent data sets differ", choices=("replace", "add_remove"))
     noise: str = key(
         "independent",
@@ -199,6 +199,7 @@ class Privacy:
         None, "How many curious agents may collude against cancelling noise; 1 if null", least=0
     )
     ratio: float | None = key(None, "Shared over own noise; chosen from the graph if null", above=0, most=64)
+    ledger: str | None = key(None, "A data set's lasting budget, made by `dptorch ledger`, which the run is charged to")
     sample_rate: float = key(1.0, "`dptorch budget`: the Poisson sampling rate", above=0, most=1)
     distribution: str = key("gaussian", "`cloud`: the noise", choices=("gaussian", "laplace"))
     radius: float = key(1.0, "`cloud`: the distance B between adjacent trajectories", above=0)
@@ -351,7 +352,7 @@ def flat(config: Config) -> dict[str, Any]:
 
 # Files may move, and differ between hosts, so their content is compared instead.
 PATHS = {"out", "data.path", "data.test_path", "data.schema", "data.load_path", "topology.path", "topology.weights"}
-OWN_TO_A_HOST = PATHS | {"tls", "site", "timeout"}
+OWN_TO_A_HOST = PATHS | {"privacy.ledger", "tls", "site", "timeout"}
 _SHAPE_NO_MESSAGE = OWN_TO_A_HOST | {
     "resume",
     "checkpoint_every",

@@ -41,6 +41,7 @@ class Objects:
         test_records: The same for the test records.
         by_agent: One table or one set of records for each agent. Those of another rank's agents may be None.
         owners: The agent of each of the ``records``, counted from 0.
+        persons: The person of each of the ``records``, in place of the column ``data.id``.
         collate: A function that makes a batch of a data set's items, in place of ``data.collate``.
         module: A module, in place of ``problem._target_``.
         loss: A ``Loss`` or a module's torch loss, in place of ``problem.loss``.
@@ -48,6 +49,7 @@ class Objects:
         graph: A graph, in place of ``topology.path``.
         faults: Faults that the keys cannot describe, in place of ``faults._target_``.
         compressor: A compressor, in place of ``compression._target_``.
+        assumptions: What a guarantee must assume of how these objects came about.
         noise_seed: The seed of the noise as it is. Without it, that seed is derived from ``seed`` and the settings.
     """
 
@@ -58,6 +60,7 @@ class Objects:
     test_records: Any = None
     by_agent: Sequence[Any] | None = None
     owners: "np.ndarray | None" = None
+    persons: "np.ndarray | None" = None
     collate: Callable[[list[Any]], Any] | None = None
     module: "nn.Module | None" = None
     loss: Any = None
@@ -65,4 +68,5 @@ class Objects:
     graph: "nx.Graph | Topology | None" = None
     faults: "Faults | None" = None
     compressor: "Compressor | None" = None
+    assumptions: tuple[str, ...] = ()
     noise_seed: int | None = None
