@@ -1,6 +1,7 @@
 """Writing files so that each appears whole or not at all, and a failure names it."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,3 +55,14 @@ def write_tensors(path: Path, value: object, mode: int = _DEFAULT_MODE) -> None:
 
     with atomically(path, mode) as file:
         torch.save(value, file)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the folder's list of files durable."""
+    if sys.platform == "win32":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

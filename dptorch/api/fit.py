@@ -59,6 +59,7 @@ def fit(
     out: PathLike | None = None,
     resume: bool = False,
     verbose: bool = False,
+    ledger: PathLike | None = None,
     **options: Any,
 ) -> Result:
     """Train a model across agents, with or without differential privacy, and return its ``Result``.
@@ -101,6 +102,7 @@ def fit(
             nothing is written.
         resume: Whether to continue the run in ``out``. Give the same arguments as before.
         verbose: Whether to print all that the command line does. Otherwise only warnings and progress are shown.
+        ledger: A ``BudgetLedger`` or its file. The run is charged to it first, and refused if it would overspend.
         options: Any other config key by its last word, such as ``lr``, ``momentum``, ``clip``, ``drop``, ``partition``
             or ``device``. ``owners`` names the agent of each record of arrays.
 

@@ -58,6 +58,11 @@ def schema_of_settings(config: Config, is_task_given: bool, reporter: Reporter) 
         raise InputError("A schema is made from a table: a data frame or a file, with public rows or just the header.")
     if data.schema or config.privacy.has_budget:
         raise InputError("schema reads public rows as they are. Leave data.schema and the budget for the run.")
+    if config.privacy.ledger is not None:
+        raise InputError(
+            "schema reads public rows as they are, and cannot be charged to a ledger. For private rows, give a run "
+            "data.schema=private and privacy.ledger."
+        )
     out = Path(config.out).expanduser() if config.out else None
     if out is not None and out.exists():
         raise InputError(f"{out} exists already. Choose another out, or remove it.")

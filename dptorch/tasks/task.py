@@ -16,6 +16,7 @@ from dptorch.optim.base.options import Closure
 from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.guarantee import Guarantee
 from dptorch.privacy.noise import Noise
+from dptorch.privacy.one_off_releases import Reserve
 
 MANY_LOG_POINTS = 200
 FEW_LOG_POINTS = 20  # for a task whose metrics are costly
@@ -44,11 +45,13 @@ class PrivatePreprocessing(Protocol):
     Attributes:
         network: The network that carries them.
         noise: Their noise, whose keys a stored run saves before the first message.
+        reserve: The releases that it will make.
         conditions: What must be unchanged when a resumed run replays them.
     """
 
     network: Network
     noise: Noise
+    reserve: Reserve
     conditions: dict[str, object]
 
     def run(self) -> Learned: ...

@@ -1,16 +1,14 @@
 """One checkpoint file for each rank and round: atomic, versioned, and readable by its owner alone."""
 
-import os
 import pickle
 import re
-import sys
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from dptorch._utils.files import atomically
+from dptorch._utils.files import atomically, sync_folder
 from dptorch.errors import InputError, RunError
 from dptorch.tasks.world import World
 
@@ -51,7 +49,7 @@ class CheckpointFiles:
         try:
             with atomically(self._path(round_), PRIVATE_FILE) as file:
                 torch.save({"format": FORMAT, "round": round_, "ranks": self._world.ranks, **state}, file)
-            _sync(self.folder)
+            sync_folder(self.folder)
         except (OSError, RuntimeError) as error:
             cause = getattr(error, "strerror", None) or getattr(error.__context__, "strerror", None) or error
             raise RunError(
@@ -113,14 +111,3 @@ def read_checkpoint(path: Path) -> dict[str, Any] | None:
     if version != FORMAT:
         raise InputError(f"{path} has format {version}, and this version of dptorch reads {FORMAT}. Upgrade it.")
     return checkpoint
-
-
-def _sync(folder: Path) -> None:
-    """Make the folder's list of files durable."""
-    if sys.platform == "win32":
-        return
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

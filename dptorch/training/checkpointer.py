@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dptorch.errors import Interrupted
+from dptorch.privacy.accounting.admission import TRAINING_KEYS
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 from dptorch.training.checkpoint_files import CheckpointFiles
+from dptorch.training.ledger_charges import Account
 from dptorch.training.resuming import fingerprint, restore
 from dptorch.training.signals import StopSignals
 
@@ -41,12 +43,14 @@ class LoopState:
 class Checkpointer:
     """Saves a task before its first message, at intervals, on a signal and at its end. All ranks save together."""
 
-    def __init__(self, task: Task, folder: Path, world: World) -> None:
+    def __init__(self, task: Task, folder: Path, world: World, account: Account) -> None:
         self.folder = folder
         self.files = CheckpointFiles(folder, world)
         self.state = LoopState()
         self._task = task
         self._world = world
+        self._account = account
+        self._name_of_keys: str | None = None
         self._signals = StopSignals(task.network, world)
         self._fingerprint = fingerprint(task)
 
@@ -56,14 +60,20 @@ class Checkpointer:
         if checkpoint is None:
             return ["no round had been run, so starting from the beginning"]
         self.state = LoopState(checkpoint["history"], checkpoint["seconds"])
+        self._name_of_keys = checkpoint.get("name_of_keys")
         return [*self.files.skipped, f"resuming after round {checkpoint['round']}"]
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Inside this block, a signal ends the run at a checkpoint."""
         with self._signals.caught():
-            if self._task.optimizer.round == 0:  # every rank's noise keys are on disk before the first message
-                self._save()
+            stored_name = self._name_of_keys
+            self._name_of_keys = self._account.name_of_keys(TRAINING_KEYS, stored_name)
+            is_at_the_start = self._task.optimizer.round == 0
+            if is_at_the_start or self._name_of_keys != stored_name:
+                self._save()  # every rank's noise keys are on disk before the first message
+            self._account.pay(self._task, self._name_of_keys)
+            if is_at_the_start:
                 self.files.started.touch()
             self._signals.note_a_checkpoint()
             yield
@@ -85,6 +95,8 @@ class Checkpointer:
         self.state.read_the_clock()
         self._signals.note_a_checkpoint()
         of_the_loop = {"fingerprint": self._fingerprint, "history": self.state.points, "seconds": self.state.seconds}
+        if self._name_of_keys is not None:
+            of_the_loop["name_of_keys"] = self._name_of_keys
         self.files.save(round_, task.state_dict() | of_the_loop)
         task.network.all_gather(None)  # no rank drops an old checkpoint before all have the new one
         self.files.prune(round_)

@@ -4,13 +4,16 @@ A run with a folder saves their noise keys first, so that it replays the same no
 """
 
 from pathlib import Path
+from typing import Any
 
 from dptorch._utils.files import write_tensors
 from dptorch.errors import InputError
+from dptorch.privacy.accounting.admission import SCHEMA_KEYS
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import PrivatePreprocessing, Task
 from dptorch.tasks.world import World
 from dptorch.training.checkpoint_files import FORMAT, PRIVATE_FILE, PRIVATE_FOLDER, read_checkpoint
+from dptorch.training.ledger_charges import Account
 from dptorch.training.resuming import DIFFERENCES_SHOWN, resumed_run
 from dptorch.training.run_folder import CONDITIONAL_MARK, RunFolder, locked
 from dptorch.training.transcript import keeping_a_transcript
@@ -19,7 +22,7 @@ _SPENT_MARK = ".prelude"  # it outlives the checkpoints, which users delete for 
 _BEFORE_ANY_ROUND = -1
 
 
-def after_preprocessing(task: Task, folder: RunFolder | None, world: World) -> Task:
+def after_preprocessing(task: Task, folder: RunFolder | None, world: World, account: Account) -> Task:
     """Return the task to train: this one, or the one that its private preprocessing leads to.
 
     This is the last step before a run sends its first message.
@@ -35,7 +38,8 @@ def after_preprocessing(task: Task, folder: RunFolder | None, world: World) -> T
     if task.preprocessing is None:
         return task
     if folder is not None:
-        return _preprocess_in(folder.path, task, task.preprocessing, world)
+        return _preprocess_in(folder.path, task, task.preprocessing, world, account)
+    account.pay(task, account.name_of_keys(SCHEMA_KEYS, None))
     with world.together():
         learned = task.preprocessing.run()
     return build_task(task.config, world, learned=learned)
@@ -50,29 +54,38 @@ def _require_a_first_attempt(task: Task, world: World) -> None:
         )
 
 
-def _preprocess_in(folder: Path, task: Task, preprocessing: PrivatePreprocessing, world: World) -> Task:
+def _preprocess_in(
+    folder: Path, task: Task, preprocessing: PrivatePreprocessing, world: World, account: Account
+) -> Task:
+    keys_file = folder / "checkpoints" / f"prelude{world.rank}.pt"
     with locked(folder, world.rank):
         with world.together():
-            _save_or_restore_the_keys(preprocessing, folder, world)
+            keys = _save_or_restore_the_keys(preprocessing, keys_file, folder, world)
             resumed = resumed_run(task.config, world)
+        name = account.name_of_keys(SCHEMA_KEYS, keys.get("name_of_keys"))
+        if name != keys.get("name_of_keys"):
+            write_tensors(keys_file, keys | {"name_of_keys": name}, PRIVATE_FILE)
         if task.guarantee.kind == "conditional":
             (folder / CONDITIONAL_MARK).touch()
-        (folder / _SPENT_MARK).touch()
+        (folder / _SPENT_MARK).touch()  # from here on a resumed run keeps these keys, so they are paid for once
+        account.pay(task, name)
         path = folder / f"checkpoints/prelude_heard{world.rank}"
         with world.together(), keeping_a_transcript(preprocessing.network, path, _BEFORE_ANY_ROUND, world, task.config):
             learned = preprocessing.run()
     return build_task(task.config, world, resumed=resumed, learned=learned)
 
 
-def _save_or_restore_the_keys(preprocessing: PrivatePreprocessing, folder: Path, world: World) -> None:
-    path = folder / "checkpoints" / f"prelude{world.rank}.pt"
+def _save_or_restore_the_keys(
+    preprocessing: PrivatePreprocessing, path: Path, folder: Path, world: World
+) -> dict[str, Any]:
+    """Return what the file of keys at ``path`` now holds."""
     conditions = preprocessing.conditions | {"ranks": world.ranks}
     has_begun = any(world.all_gather((folder / _SPENT_MARK).exists()))
     if not has_begun:
         path.parent.mkdir(mode=PRIVATE_FOLDER, exist_ok=True)
         state = {"format": FORMAT, "conditions": conditions, "noise": preprocessing.noise.state_dict()}
         write_tensors(path, state, PRIVATE_FILE)
-        return
+        return state
 
     stored = read_checkpoint(path)
     if stored is None:
@@ -87,3 +100,4 @@ def _save_or_restore_the_keys(preprocessing: PrivatePreprocessing, folder: Path,
             "message would cancel, and reveal the data. Restore that, or start a new run in another out."
         )
     preprocessing.noise.load_state_dict(stored["noise"])
+    return stored

@@ -1,7 +1,7 @@
 """What a comparison and a sweep share: several runs, one after another, and one report on them all."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +15,7 @@ from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
+from dptorch.training.ledger_charges import Account, Bill, bill_of, charged, require_room
 from dptorch.training.private_preprocessing import after_preprocessing
 from dptorch.training.reports.overview import narrow_table, remarks, whole_table
 from dptorch.training.reports.record import RunRecord
@@ -49,6 +50,7 @@ class Series:
     world: World
     reporter: Reporter = field(default_factory=Reporter)
     tasks: dict[str, Task] = field(default_factory=dict)
+    _bills: dict[str, Bill | None] = field(default_factory=dict)
     _said: set[str] = field(default_factory=set)
 
     def check(self, configs: dict[str, Config], has_budget: bool = False) -> None:
@@ -62,6 +64,17 @@ class Series:
             task = build_task(config, self.world)
             if len(configs) <= _MOST_TASKS_HELD and not config.resume:
                 self.tasks[name] = task
+            with self.world.together():
+                self._bills[name] = bill_of(task)
+        if not (self.world.restarted or any(config.resume for config in configs.values())):
+            self.require_room({})
+
+    def require_room(self, resumed: Mapping[str, Path]) -> None:
+        """Raise an error unless all the checked runs fit their ledgers. Those in ``resumed`` folders may have paid.
+
+        ``check`` does this for a new series. One that is resumed must call it, once it knows its folders.
+        """
+        require_room([(bill, resumed.get(name)) for name, bill in self._bills.items()], self.world)
 
     def run(self, name: str, config: Config, out: Path | None, resume: bool, member: str = "") -> Outcome:
         """Train one run, in the folder ``out`` if there is one. A run that diverges does not stop the others."""
@@ -71,14 +84,15 @@ class Series:
             folder = None
             if out is not None:
                 folder = stack.enter_context(claimed_folder(str(out), name, resume, self.world, member))
-            task = after_preprocessing(task, folder, self.world)
+            account = stack.enter_context(charged(task, folder, self.world))
+            task = after_preprocessing(task, folder, self.world, account)
             self._say_what_is_new(name, task.notes)
-            record = self._record_unless_diverged(task, folder)
+            record = self._record_unless_diverged(task, folder, account)
         return Outcome(name, record, task.guarantee.spending(config.trials), task.noise_seed)
 
-    def _record_unless_diverged(self, task: Task, folder: RunFolder | None) -> RunRecord | None:
+    def _record_unless_diverged(self, task: Task, folder: RunFolder | None, account: Account) -> RunRecord | None:
         try:
-            return Trainer(task, folder, self.world, self.reporter, says_notes=False).run()
+            return Trainer(task, folder, self.world, self.reporter, account, says_notes=False).run()
         except Diverged as error:
             if self.world.ranks > 1:  # the other ranks may not have seen it, and would wait for this one
                 raise

@@ -9,10 +9,12 @@ from dptorch._utils.json_files import write_json
 from dptorch.config.keys import Config
 from dptorch.config.stored import config_text
 from dptorch.data.text import write_csv
+from dptorch.privacy.accounting.admission import TRAINING_KEYS
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World
 from dptorch.training.checkpointer import Checkpointer
+from dptorch.training.ledger_charges import Account, bill_of, charged, require_room
 from dptorch.training.loop import Loop
 from dptorch.training.private_preprocessing import after_preprocessing
 from dptorch.training.reports.record import RunRecord
@@ -34,14 +36,20 @@ def train(config: Config, world: World, reporter: Reporter, stores: bool) -> Run
         stores: Whether the run has a folder, which is ``config.out`` or else a new one under runs/.
     """
     task = task_to_train(config, world)
+    if not (config.resume or world.restarted):  # so that a refusal comes before any folder is made
+        with world.together():
+            bill = bill_of(task)
+        require_room([(bill, None)], world)
     with ExitStack() as stack:
         folder = None
         if stores:
             folder = stack.enter_context(claimed_folder(config.out, config.algorithm.name, config.resume, world))
-        task = after_preprocessing(task, folder, world)
-        record = Trainer(task, folder, world, reporter).run()
+        account = stack.enter_context(charged(task, folder, world))
+        task = after_preprocessing(task, folder, world, account)
+        record = Trainer(task, folder, world, reporter, account).run()
     reporter.table(*record.metric_table())
     reporter.say(*record.statement)
+    reporter.say(*account.statement(), every_rank=task.keeps_data)
     if record.folder is not None:
         reporter.folder(record.folder)
     return record
@@ -59,6 +67,7 @@ class Trainer:
     """Takes one task through its rounds. With a ``folder``, it also keeps checkpoints, logs and results there.
 
     Attributes:
+        account: Pays for the run from the data set's ledger, if it has one.
         says_notes: Whether to report the task's notes, which a series of runs does itself.
     """
 
@@ -66,6 +75,7 @@ class Trainer:
     folder: RunFolder | None
     world: World
     reporter: Reporter
+    account: Account
     says_notes: bool = True
 
     def run(self) -> RunRecord:
@@ -74,7 +84,9 @@ class Trainer:
         self._say_notes([])
         self.task.prepare()
         loop = Loop(self.task, self.reporter)
-        loop.run()
+        self.account.pay(self.task, self.account.name_of_keys(TRAINING_KEYS, None))
+        with self.account.within_the_charge(self.task):
+            loop.run()
         return self._record(loop)
 
     def _run_in(self, folder: RunFolder) -> RunRecord:
@@ -82,7 +94,7 @@ class Trainer:
         with ExitStack() as stack:
             with self.world.together():
                 stack.enter_context(locked(folder.path, self.world.rank))
-                checkpointer = Checkpointer(task, folder.path, self.world)
+                checkpointer = Checkpointer(task, folder.path, self.world, self.account)
                 notes_on_resuming = checkpointer.resume() if folder.is_resumed else []
             self._say_notes(notes_on_resuming)
             self._begin(folder.path, checkpointer)
@@ -94,7 +106,8 @@ class Trainer:
                 transcript = keeping_a_transcript(task.network, path, task.optimizer.round, self.world, task.config)
                 stack.enter_context(transcript)
             loop = Loop(task, self.reporter, checkpointer, board)
-            loop.run()
+            with self.account.within_the_charge(task):
+                loop.run()
 
             record = self._record(loop)
             if record.solution is not None and self._writes_results:

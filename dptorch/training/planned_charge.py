@@ -1,0 +1,118 @@
+"""What a task will release, worked out before it sends anything."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from dptorch.config.keys import Config
+from dptorch.errors import InputError
+from dptorch.optim.private import calibrated
+from dptorch.privacy.accounting.accountants import Releases
+from dptorch.privacy.accounting.charges import Charge
+from dptorch.privacy.accounting.events import Event, Gaussian
+from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.privacy.noise import CuratorNoise, IndependentNoise
+from dptorch.tasks.agents import site_inputs
+from dptorch.tasks.task import Task
+
+
+def schema_releases(task: Task) -> tuple[Gaussian, ...]:
+    """Return the releases of the task's private preprocessing, which all its trials share."""
+    return () if task.preprocessing is None else tuple(task.preprocessing.reserve.events.values())
+
+
+def planned_charge(task: Task, for_the_schema: Sequence[Gaussian], folder: Path | None = None) -> Charge:
+    """Return the charge for the whole run, or raise an error if it has no proven guarantee for records.
+
+    Args:
+        task: The task, or the one that stands in for it until its schema is learned.
+        for_the_schema: The releases of the run's private schema.
+        folder: The run's folder, by which a reader of the ledger finds it.
+    """
+    config = task.config
+    guarantee = task.guarantee
+    mechanism = _chargeable_mechanism(task)
+    event = mechanism.event
+    one_off = mechanism.reserve.events
+    gradients = mechanism.max_releases
+    assert gradients is not None
+    if task.preprocessing is not None:  # the stand-in's noise was calibrated as if the schema cost nothing
+        budget = config.privacy.budget()
+        assert budget is not None
+        budget = replace(budget, spent=tuple(for_the_schema))
+        shares = task.optimizer.reserved_shares(vars(task.optimizer), budget)
+        event, one_off = calibrated(budget, shares, gradients, event.sample_rate)
+    of_a_trial = Counter[Event](one_off.values()) + Counter({event: gradients})
+    return Charge(
+        run=_in_words(config, folder),
+        releases=_of_all_trials(of_a_trial, config.trials, for_the_schema),
+        unit=mechanism.unit,
+        adjacency=event.adjacency,
+        grouping=_grouping(task),
+        noise=_kind_of_noise(mechanism),
+        adversaries=(str(guarantee.adversary),),
+        assumptions=tuple(guarantee.assumptions),
+        is_seeded=task.noise_seed is not None,
+    )
+
+
+def released(task: Task, for_the_schema: Sequence[Gaussian]) -> Releases:
+    """Return what the task's mechanism has really released so far, for the worst-off agent in all trials."""
+    of_a_trial = Counter(_chargeable_mechanism(task).ledger.most_releases()) - Counter[Event](for_the_schema)
+    return _of_all_trials(of_a_trial, task.config.trials, for_the_schema)
+
+
+def _of_all_trials(of_a_trial: Releases, trials: int, for_the_schema: Sequence[Gaussian]) -> Releases:
+    return Counter[Event](for_the_schema) + Counter({event: count * trials for event, count in of_a_trial.items()})
+
+
+def _chargeable_mechanism(task: Task) -> GaussianMechanism:
+    name = task.config.algorithm.name
+    mechanism = task.optimizer.mechanism
+    if not task.config.learns:
+        raise InputError(
+            f"A ledger protects whole records, and {name} hides only a bounded change of its input, so it cannot be "
+            "charged to one. Leave privacy.ledger out."
+        )
+    if task.guarantee.kind == "claimed":
+        raise InputError(
+            f"The ε of {name} is only claimed, so it cannot be charged to a ledger. Choose an algorithm with a proof, "
+            "such as dp_dzoa or dp_newton."
+        )
+    if not isinstance(mechanism, GaussianMechanism):
+        raise InputError(
+            f"{name} would run with no privacy budget, which no ledger can pay for. Give privacy.epsilon and an "
+            "algorithm that takes it, or run it on public data without privacy.ledger."
+        )
+    return mechanism
+
+
+def _kind_of_noise(mechanism: GaussianMechanism) -> str:
+    if isinstance(mechanism.noise, CuratorNoise):
+        return "curator"
+    return "independent" if isinstance(mechanism.noise, IndependentNoise) else "cancelling"
+
+
+def _in_words(config: Config, folder: Path | None) -> str:
+    words = f"{config.problem.name} by {config.algorithm.name}"
+    if config.learns_its_schema:
+        words += ", private schema"
+    if config.trials > 1:
+        words += f", {config.trials} trials"
+    return words if folder is None else f"{words}, in {folder}"
+
+
+def _grouping(task: Task) -> str:
+    """Return what makes a set of records one person's or one agent's, as far as the settings tell."""
+    config = task.config
+    data = config.data
+    if config.privacy.unit == "record":
+        return ""
+    if config.privacy.unit == "person":
+        return f"data.id={data.id}" if data.id else "the ids that come with the data"
+    if site_inputs(config, task.network.agents):
+        return "the sites' own data"
+    if data.partition_column:
+        return f"data.partition_column={data.partition_column}"
+    return f"agents={task.network.agents} with data.partition={data.partition}"
