@@ -3,19 +3,50 @@
 It is the other half of ``GaussianMechanism`` and ``CancellingNoise``, and so it uses their private attributes.
 """
 
+import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
 
+from dptorch._compat.clipping import EarlierClipping
 from dptorch._compat.network import use_first_version_hooks
 from dptorch.comm.network import Network
+from dptorch.errors import InputError
 from dptorch.privacy.replay_rules import ReplayRules
 
 _NOISE_DESCRIPTION = 3  # its position in a state's "calibration"
+_ROUNDING_ASSUMPTION = (
+    "The run began with an earlier version of dptorch and keeps its clipping in float32, so the guarantee holds only "
+    "if no record makes that clipping round past the clipping norm."
+)
 
 
-class FirstVersionRules(ReplayRules):
+class SecondVersionRules(ReplayRules):
+    """These are the rules by which dptorch 2d074af computed the messages of a private run."""
+
+    edition = 2
+    clipping = EarlierClipping()
+
+    def __init__(self) -> None:
+        self._passes: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    def per_sample_passes(self, passes: Any) -> Any:
+        """Return passes with that version's loss, under which a record with mismatched shapes counts as zero."""
+        from dptorch._compat.neural.losses import SecondVersionLoss
+
+        if passes not in self._passes:
+            earlier = self._passes[passes] = copy.copy(passes)
+            earlier.loss = SecondVersionLoss(passes.loss.loss)
+            earlier._costs = {}  # the fast path is tried again with this loss
+        return self._passes[passes]
+
+    def note_module(self, dtype: torch.dtype) -> None:
+        if dtype is torch.float32:
+            self.assumptions = (_ROUNDING_ASSUMPTION,)
+
+
+class FirstVersionRules(SecondVersionRules):
     """These are the rules by which dptorch bfb0664 computed the messages of a private run."""
 
     edition = 1
@@ -23,6 +54,7 @@ class FirstVersionRules(ReplayRules):
     weighs_clients_by_records = False
 
     def __init__(self) -> None:
+        super().__init__()
         self._gradients: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
     def noise_slab_width(self, size: int) -> None:
@@ -44,6 +76,9 @@ class FirstVersionRules(ReplayRules):
         use_first_version_hooks(network)
 
 
+_RULES_BY_EDITION = {rules.edition: rules for rules in (FirstVersionRules, SecondVersionRules, ReplayRules)}
+
+
 class EarlierNoiseLayout:
     """This base class lets ``CancellingNoise`` return to the layout of shared terms that a stored run had."""
 
@@ -61,10 +96,12 @@ class EarlierNoiseLayout:
 
 def adopt_rules_and_layout(mechanism: Any, state: dict[str, Any]) -> None:
     """Give ``mechanism`` the rules, the layout of correlated noise and the sampler of the run that stored ``state``."""
-    if state.get("edition", FirstVersionRules.edition) == FirstVersionRules.edition:  # that version stored none
-        mechanism.rules = FirstVersionRules()
-    else:
-        mechanism.rules = ReplayRules()
+    edition = state.get("edition", FirstVersionRules.edition)  # that version stored none
+    if edition not in _RULES_BY_EDITION:
+        raise InputError("A later version of dptorch stored this private run. Resume it with that version.")
+    if edition != mechanism.rules.edition:
+        mechanism.rules = _RULES_BY_EDITION[edition]()
+    if edition != FirstVersionRules.edition:
         mechanism._network.hooks_keep_the_mean = True  # in case a state of the first version was loaded before
     if isinstance(mechanism.noise, EarlierNoiseLayout):
         mechanism.noise.follow(state["calibration"][_NOISE_DESCRIPTION])

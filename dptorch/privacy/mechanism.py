@@ -14,13 +14,13 @@ from dptorch._compat import mechanism as earlier_states
 from dptorch._utils.random_streams import Stream, secret_torch_state
 from dptorch.comm.network import Network
 from dptorch.errors import BudgetExceeded, InputError, require_positive
-from dptorch.privacy import per_sample_clipping as clipping
 from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.accounting.ledger import Ledger
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.gradient_forms import GradientSource, MicrobatchSource, PerSampleGradients
 from dptorch.privacy.noise import IndependentNoise, Noise, refuse_copy
 from dptorch.privacy.one_off_releases import Reserve
+from dptorch.privacy.per_sample_clipping import as_float64
 from dptorch.privacy.replay_rules import ReplayRules
 
 _NO_PER_SAMPLE_CLIP = 1e30  # clipping to this norm only drops the gradients that are not finite
@@ -158,7 +158,7 @@ class GaussianMechanism:
         if self.unit == "agent":
             raise InputError(f"The {name} is released for single records, so it takes no unit=agent.")
         present = self.tiles.present() if by_tile and self.tiles else self._present
-        sums = clipping.clipped_sum(terms, present, bound)
+        sums = self.rules.clipping.clipped_sum(terms, present, bound)
         return self.reserve.release(name, self._by_agent(sums, by_tile), bound)
 
     def clipped_sum(
@@ -167,11 +167,11 @@ class GaussianMechanism:
         """Return Σ clip_C(gradient) over the ``chosen`` records, (rows, records). This alone is not private."""
         clip = _NO_PER_SAMPLE_CLIP if self.unit == "agent" else self.clip
         if isinstance(gradients, MicrobatchSource):
-            return clipping.clipped_sum_of_microbatches(gradients, chosen, clip)
+            return self.rules.clipping.clipped_sum_of_microbatches(gradients, chosen, clip)
         needs_chunks = chunk and chunk < chosen.shape[1]
         if self._sample_rate == 1 and not needs_chunks:
-            return clipping.clipped_sum(gradients(None), chosen, clip)
-        return clipping.clipped_sum_of_sample(gradients, chosen, clip, chunk)
+            return self.rules.clipping.clipped_sum(gradients(None), chosen, clip)
+        return self.rules.clipping.clipped_sum_of_sample(gradients, chosen, clip, chunk)
 
     def _by_agent(self, sums: Tensor, by_tile: bool) -> Tensor:
         return self.tiles.collect(sums) if by_tile and self.tiles else sums
@@ -179,7 +179,7 @@ class GaussianMechanism:
     def _clipped_means(self, sums: Tensor) -> Tensor:
         """Return each agent's mean gradient, clipped as a whole. The divisor is the expected size of its batch."""
         expected_sizes = self._sample_rate * self._network.per_row(self._counts).clamp(min=1)
-        return clipping.clip_rows(sums.double() / expected_sizes, self.clip)
+        return self.rules.clipping.clip_rows(sums.double() / expected_sizes, self.clip)
 
     @cached_property
     def _present(self) -> Tensor:
@@ -213,7 +213,7 @@ class GaussianMechanism:
         noise = self.noise.draw(sums.shape[1])
         if not sums.is_cpu:
             noise = noise.to(sums.device)
-        return torch.add(clipping.as_float64(sums) * self.scale, noise, alpha=self.deviation)
+        return torch.add(as_float64(sums) * self.scale, noise, alpha=self.deviation)
 
     def _charge(self) -> np.ndarray | None:
         """Write this release into the ledger, and return who makes it, (agents, trials), or None if all do.

@@ -7,10 +7,10 @@ computation, the code asks ``mechanism.rules`` what to do.
 
 from typing import Any
 
-from dptorch.comm.network import Network
+import torch
 
-WIDE_GRADIENT = 1 << 18
-"""A gradient with more coordinates than this is never held whole in float64, which would take too much memory."""
+from dptorch.comm.network import Network
+from dptorch.privacy.per_sample_clipping import WIDE_GRADIENT, Clipping
 
 _SLAB_WIDTH = 1 << 13  # coordinates whose noise is drawn at a time, few enough to stay in the processor's cache
 
@@ -28,11 +28,16 @@ class ReplayRules:
             form. Otherwise it evaluates the loss at every shifted point, which rounds differently.
         weighs_clients_by_records: Whether a federated coordinator weighs each client by its number of records.
             Otherwise all clients weigh the same.
+        clipping: The arithmetic by which gradients are clipped and summed.
+        assumptions: What the run's guarantee assumes because it keeps these rules, as sentences. They are known once
+            the optimizer has loaded its state.
     """
 
-    edition = 2
+    edition = 3
     allows_axis_differences = True
     weighs_clients_by_records = True
+    clipping = Clipping()
+    assumptions: tuple[str, ...] = ()
 
     def noise_slab_width(self, size: int) -> int | None:
         """Return for how many of a gradient's ``size`` coordinates noise is drawn at a time, or None for all."""
@@ -44,6 +49,13 @@ class ReplayRules:
         A substitute has the objective's ``record_losses`` and ``record_gradients``, and a ``chunk`` of its own.
         """
         return None
+
+    def per_sample_passes(self, passes: Any) -> Any:
+        """Return the ``PerSamplePasses`` that a ``ModuleObjective`` runs, given its own."""
+        return passes
+
+    def note_module(self, dtype: torch.dtype) -> None:
+        """Learn that the objective is a module with weights of this ``dtype``, which may add to ``assumptions``."""
 
     def prepare_network(self, network: Network) -> None:
         """Make ``network`` treat messages as it did when the run began. An optimizer calls this as it loads a state."""

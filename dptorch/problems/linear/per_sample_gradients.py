@@ -1,8 +1,12 @@
 """A linear model's per-sample gradients, in forms that are clipped and summed without ever being built."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from dptorch.privacy.gradient_forms import BoundedGradients
+from dptorch.privacy.rounding import relative_error, underflow_per_weight
 from dptorch.problems.linear.design import SMALLEST_NORM, Design, SparseDesign
 
 
@@ -27,6 +31,17 @@ class OuterProducts:
     def norms(self) -> Tensor:
         return self.derivative_norms().mul_(self.design.norm_bounds).flatten(0, 1)
 
+    def bounded(self, lengths: Tensor | None = None) -> BoundedGradients:
+        """Return the bounds for features of these ``lengths``, (rows, records), which by default are their norms.
+
+        Each of the m entries of weight × derivative may underflow before it is multiplied by the features x, which adds
+        at most τ√m‖x‖. The two norms and their product err by less than γ_(m + width + 6).
+        """
+        norms = self.derivative_norms().add_(underflow_per_weight(torch.float64) * math.sqrt(self._outputs))
+        norms = norms.mul_(self.design.norm_bounds).flatten(0, 1) if lengths is None else norms.flatten(0, 1) * lengths
+        error = relative_error(self._outputs + self.design.width + 6)
+        return BoundedGradients(norms, self.weighted_sum, torch.float64, error)
+
     def weighted_sum(self, weights: Tensor) -> Tensor:
         factors = weights.reshape(self.design.blocks, -1, self.design.length)
         if self._outputs > 1:
@@ -44,6 +59,10 @@ class SparseGradients:
 
     def norms(self) -> Tensor:
         return self._summed(self.values.square(), self.design.entries.records, self.design.length).sqrt_()
+
+    def bounded(self) -> BoundedGradients:
+        """Return the plain norms, which sum at most one square for each feature and so err by γ_(width+2)."""
+        return BoundedGradients(self.norms(), self.weighted_sum, torch.float64, relative_error(self.design.width + 2))
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         design = self.design

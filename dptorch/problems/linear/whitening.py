@@ -8,12 +8,14 @@ import copy
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from dptorch._utils.symmetric import packed
+from dptorch.privacy.gradient_forms import BoundedGradients, scaled_bounds
+from dptorch.privacy.rounding import relative_error
 from dptorch.problems.linear.design import SMALLEST_NORM, Design
 from dptorch.problems.linear.per_sample_gradients import OuterProducts
 
@@ -43,7 +45,11 @@ class Whitening:
         raise NotImplementedError
 
     def lengths(self, design: Design) -> Tensor:
-        """Return at least each record's ‖Ax‖, (rows, records). Each block has equally many rows."""
+        """Return each record's ‖Ax‖, (rows, records). Each block has equally many rows."""
+        raise NotImplementedError
+
+    def rounding(self) -> Tensor:
+        """Return the most by which ``times`` can exceed ``lengths`` on a record x, divided by ‖x‖, (rows, 1)."""
         raise NotImplementedError
 
     def spread(self, to_blocks: TensorMap) -> Self:
@@ -88,6 +94,10 @@ class ByGram(Whitening):
         squares = (_projections(design, directions).square().sum(1) for directions in groups)
         return reduce(torch.add, squares).sqrt()
 
+    def rounding(self) -> Tensor:
+        """Return 2γ_(n+4)‖A‖_F for the width n. Each of the two computes Ax by inner products, whose terms cancel."""
+        return 2 * relative_error(self.matrix.shape[1] + 4) * torch.linalg.matrix_norm(self.matrix)[:, None]
+
 
 class ByMean(Whitening):
     """The whitening for rows too wide for a Gram matrix, which only shrinks the direction of their mean.
@@ -121,6 +131,14 @@ class ByMean(Whitening):
         whole = design.norms.square().repeat_interleave(len(along) // design.blocks, dim=0)
         return ((whole * _ROUND_UP - (1 - self._kept_variance) * along) * self.squared_norm).sqrt()
 
+    def rounding(self) -> Tensor:
+        """Return 4γ_(n+4)‖A‖/√k for the width n and the kept variance k.
+
+        The difference of squares errs by at most 4γ_(n+4)‖A‖²‖x‖², and its root is at least √k‖A‖‖x‖. So the root errs
+        by half of this allowance. The other half covers the projection in ``times``.
+        """
+        return 4 * relative_error(self._direction.shape[1] + 4) * (self.squared_norm / self._kept_variance).sqrt()
+
 
 def _projections(design: Design, directions: Tensor) -> Tensor:
     """Return each record's inner products, from (rows, directions, width) to (rows, directions, records)."""
@@ -132,22 +150,30 @@ class Whitened:
 
     Args:
         gradients: The gradients before the whitening.
-        lengths: At least each record's ‖Ax‖, (rows, records).
+        lengths: Each record's ‖Ax‖, (rows, records).
         factors: Each record's factor, (rows, records).
-        whiten: Applies A to a sum of gradients.
+        whiten: The method ``times`` of the ``Whitening``.
     """
 
     def __init__(self, gradients: OuterProducts, lengths: Tensor, factors: Tensor, whiten: TensorMap) -> None:
         self.gradients = gradients
         self.lengths = lengths
         self.factors = factors
-        self.whiten = whiten
+        self.whiten: Any = whiten
 
     def norms(self) -> Tensor:
         return self.gradients.derivative_norms().flatten(0, 1) * self.lengths.clamp(min=SMALLEST_NORM) * self.factors
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         return self.whiten(self.gradients.weighted_sum(weights * self.factors))
+
+    def bounded(self) -> BoundedGradients:
+        """Return the bounds with each ‖Ax‖ raised by the whitening's ``rounding``."""
+        design = self.gradients.design
+        rounding = self.whiten.__self__.rounding().view(design.blocks, -1, 1)
+        lengths = (rounding * design.norm_bounds).flatten(0, 1).add_(self.lengths).clamp_(min=SMALLEST_NORM)
+        scaled = scaled_bounds(self.gradients.bounded(lengths), self.factors)
+        return scaled._replace(weighted_sum=lambda weights: self.whiten(scaled.weighted_sum(weights)))
 
 
 class _Moments:
@@ -159,6 +185,17 @@ class _Moments:
     def __init__(self, design: Design, copies: int) -> None:
         self.design = design
         self.copies = copies
+
+    def norms(self) -> Tensor:
+        raise NotImplementedError
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def bounded(self) -> BoundedGradients:
+        """Return the plain norms. ‖x‖ errs by γ_(width+2), and its square by twice that."""
+        error = relative_error(2 * (self.design.width + 2))
+        return BoundedGradients(self.norms(), self.weighted_sum, torch.float64, error)
 
     def _for_each_trial(self, by_block: Tensor) -> Tensor:
         return by_block.repeat_interleave(self.copies, dim=0)

@@ -87,7 +87,8 @@ class PerSampleLoss:
         stock = self.stock
         if stock and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
             function, options = stock
-            return _elementwise_losses(function, options, outputs, targets, count, broadcast)
+            outputs, targets = self._paired(function, outputs, targets, count, broadcast)
+            return _elementwise_losses(function, options, outputs, targets, count)
 
         outputs_by_record = _batches_of_one(outputs, count)
         targets_by_record = _batches_of_one(targets, count)
@@ -108,6 +109,14 @@ class PerSampleLoss:
         pairs = zip(outputs_by_record, targets_by_record, strict=True)
         return torch.cat([self(output, target, 1, broadcast=True) for output, target in pairs])
 
+    def _paired(
+        self, function: Callable[..., Tensor], outputs: Tensor, targets: Tensor, count: int, broadcast: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return a batch's outputs and targets in the shapes and dtypes that an elementwise ``function`` takes."""
+        if has_labels(function, targets):
+            return _with_batch_axis(outputs, targets), targets.long()
+        return _aligned(outputs, targets.to(outputs.dtype), count, broadcast and function in _BROADCASTING_LOSSES)
+
     def _of_one_record(self, output: Any, target: Any) -> Tensor:
         """Return the loss of a batch of one.
 
@@ -126,26 +135,19 @@ class PerSampleLoss:
         return self.loss(output, target.reshape(output.shape))
 
 
+def has_labels(function: Callable[..., Tensor], targets: Tensor) -> bool:
+    """Return whether an elementwise ``function`` reads these ``targets`` as class labels."""
+    return function in _LOSSES_OF_LABELS and not targets.is_floating_point()
+
+
 def _elementwise_losses(
-    function: Callable[..., Tensor],
-    options: dict[str, Any],
-    outputs: Tensor,
-    targets: Tensor,
-    count: int,
-    broadcast: bool,
+    function: Callable[..., Tensor], options: dict[str, Any], outputs: Tensor, targets: Tensor, count: int
 ) -> Tensor:
     """Return the losses of ``count`` records, from one call of an elementwise ``function`` without its reduction."""
-    has_labels = function in _LOSSES_OF_LABELS and not targets.is_floating_point()
-    if has_labels:
-        targets = targets.long()
-        outputs = _with_batch_axis(outputs, targets)
-    else:
-        may_broadcast = broadcast and function in _BROADCASTING_LOSSES
-        outputs, targets = _aligned(outputs, targets.to(outputs.dtype), count, may_broadcast)
     elements = function(outputs, targets, **options | {"reduction": "none"}).reshape(count, -1)
     if options.get("reduction", "mean") != "mean":
         return elements.sum(1)
-    if not has_labels:
+    if not has_labels(function, targets):
         return elements.mean(1)
     is_counted = targets != options.get("ignore_index", _DEFAULT_IGNORE_INDEX)
     return elements.sum(1) / is_counted.reshape(count, -1).sum(1).clamp(min=1)

@@ -15,7 +15,7 @@ from dptorch._utils.digests import tensor_digest
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch.data.records import Records
 from dptorch.errors import InputError
-from dptorch.privacy.gradient_forms import DenseGradients, Microbatch, MicrobatchSource, PerSampleGradients
+from dptorch.privacy.gradient_forms import DenseGradients, Microbatch, MicrobatchSource, PerSampleGradients, coarsest
 from dptorch.privacy.per_sample_clipping import require_full_precision
 from dptorch.problems.neural.batch_gradients import BatchGradients
 from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors
@@ -96,7 +96,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         """Raise an error if clipping cannot bound a record's effect, because of a layer or of half precision."""
         require_separable_layers(self.module)
         for weight in self.weights:
-            require_full_precision(weight)
+            require_full_precision(weight.dtype)
 
     def modes(self) -> dict[str, object]:
         """Return what the user may switch between rounds, and a replay must find as it was."""
@@ -106,7 +106,12 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         }
 
     def replay_conditions(self) -> dict[str, object]:
-        """Return digests of the records, and of any data set from which they are read."""
+        """Return digests of the records, and of any data set from which they are read.
+
+        An optimizer asks for them as it loads a state, so the rules of that state learn of the module here.
+        """
+        if self.mechanism is not None:
+            self.mechanism.rules.note_module(coarsest(weight.dtype for weight in self.weights))
         conditions = super().replay_conditions()
         if self.records.source:
             return conditions | {"the data set": self.records.source.survey[0]}
@@ -125,6 +130,11 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         """Return what computes the per-sample losses and gradients in this objective's place, if its rules name one."""
         return None if self.mechanism is None else self.mechanism.rules.substitute_gradients(self)
 
+    @property
+    def _passes(self) -> PerSamplePasses:
+        """Return ``per_sample``, or what the rules of a resumed run put in its place."""
+        return self.per_sample if self.mechanism is None else self.mechanism.rules.per_sample_passes(self.per_sample)
+
     def _index_or_all(self, index: Tensor | None) -> Tensor:
         if index is not None:
             return index
@@ -135,7 +145,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         """Check the module's settings, and seed NumPy and Python from torch for a data set's transforms."""
         device_type = self.network.device.type
         if self.mechanism is not None and torch.is_autocast_enabled(device_type):
-            require_full_precision(torch.empty(0, dtype=torch.get_autocast_dtype(device_type)))
+            require_full_precision(torch.get_autocast_dtype(device_type))
         self.model.require_no_new_weights()
         with kept_generators(with_torch=self.mechanism is None):  # a release has torch's generator to itself
             seed_others_from_torch()
@@ -147,7 +157,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         if self._substitute:
             return self._substitute.record_losses(points, index)
         index = self._index_or_all(index)
-        losses_of_row = self._losses_on_batches if self.mechanism is None else self.per_sample.losses
+        losses_of_row = self._losses_on_batches if self.mechanism is None else self._passes.losses
         losses = points.new_zeros(*points.shape[:2], index.shape[1])
         with self._reading_records():
             for row, is_record in enumerate(index < self._counts):
@@ -174,8 +184,8 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         gradients = x.new_zeros(*index.shape, self.size)
         with self._reading_records():
             for row, place in (index < self._counts).nonzero().tolist():
-                readable = self.per_sample.read(row, index[row, [place]], x)  # this record, or none
-                gradients[row, place] = self.per_sample.gradients(x[row], readable).sum(0)
+                readable = self._passes.read(row, index[row, [place]], x)  # this record, or none
+                gradients[row, place] = self._passes.gradients(x[row], readable).sum(0)
         return DenseGradients([gradients])
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -192,7 +202,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
 
     def _microbatches(self, x: Tensor, sampled: Tensor) -> Iterator[Microbatch]:
         with self._reading_records():
-            yield from self.per_sample.microbatches(x, sampled, self.chunk)
+            yield from self._passes.microbatches(x, sampled, self.chunk)
 
     @cached_property
     def _statistics(self) -> list[str]:
