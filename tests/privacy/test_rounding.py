@@ -137,7 +137,8 @@ def test_a_module_whose_halves_cancel_gives_the_clipped_gradient_of_float64_auto
 
     objective = dp.ModuleObjective(dp.Records.split(dp.Network(1), features, slopes), module, loss)
     points = objective.point().expand(12, -1)
-    found = shares(ghost_gradients(objective.model, objective.loss, points, features[:, None], slopes[:, None], 1), 12, 1)
+    gradients = ghost_gradients(objective.model, objective.loss, points, features[:, None], slopes[:, None], 1)
+    found = shares(gradients, 12, 1.0)
     assert found.norm(dim=1).max() <= 1
     assert found.norm(dim=1).min() > 0.998
 
