@@ -12,7 +12,7 @@ from dptorch.api.keywords import draft_of, unresolved
 from dptorch.config.keys import Config
 from dptorch.config.losses import task_of
 from dptorch.data.schema import Schema, Target
-from dptorch.data.tables import Table, likely_task, outline_of, tabular_dataset
+from dptorch.data.tables import Table, likely_task, mark_of, outline_of, tabular_dataset
 from dptorch.errors import InputError
 from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.learning.tables import plan_for, read_tables
@@ -86,7 +86,10 @@ def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporte
     assert dataset.schema is not None
     reporter.say(*(note.replace("rows to train and 0 to test", "rows") for note in dataset.notes))
     return replace(
-        dataset.schema, target=_also_for_a_regression(dataset.schema.target, dataset.targets), source="public"
+        dataset.schema,
+        target=_also_for_a_regression(dataset.schema.target, dataset.targets),
+        source="public",
+        made_from=mark_of(dataset),
     )
 
 

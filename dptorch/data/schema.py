@@ -113,6 +113,29 @@ class Target:
         return ["|".join(negative) or "other", "|".join(self.positive)]
 
 
+@dataclass(frozen=True)
+class SchemaCost:
+    """What it cost to learn a schema within a privacy budget. Every run that uses the schema reports this too.
+
+    Attributes:
+        noise_multipliers: That of each of its Gaussian releases.
+        adjacency: The adjacency for which they hold.
+        unit: The unit that they protect.
+        assumptions: What their proof needs.
+    """
+
+    noise_multipliers: list[float]
+    adjacency: str
+    unit: str
+    assumptions: list[str]
+
+    def __post_init__(self) -> None:
+        are_positive = all(isinstance(z, int | float) and 0 < z < math.inf for z in self.noise_multipliers)
+        if not (self.noise_multipliers and are_positive) or self.adjacency not in ("replace", "add_remove"):
+            raise ValueError("its cost needs noise multipliers above 0, and an adjacency of replace or add_remove")
+        _unique_texts(self.assumptions, "its cost's assumptions")
+
+
 @dataclass
 class Schema:
     """A schema fixes how a table is read and encoded. With a public one, a private run can be certified.
@@ -133,6 +156,8 @@ class Schema:
         missing: The markers of a missing cell.
         matching: How cells match categories: ``exact``, or ``loose``, where 250.1 is 250.10 and B is B-.
         row_names: Whether a row may have one more cell than the header, which comes first and is left out.
+        made_from: A mark of the rows that ``make_schema`` was given, by which a private run knows if they are its own.
+        cost: For a schema that was learned within a privacy budget, what that cost.
     """
 
     columns: list[Column]
@@ -146,6 +171,8 @@ class Schema:
     missing: list[str] | None = None
     matching: str = "loose"
     row_names: bool = False
+    made_from: str | None = field(default=None, repr=False)
+    cost: SchemaCost | None = field(default=None, repr=False)
 
     @property
     def is_public(self) -> bool:
@@ -180,6 +207,10 @@ class Schema:
         """Write the schema as JSON, with one line for each column so that it is easy to edit."""
         fields = {"format": FORMAT, "source": self.source, "target": asdict(self.target)}
         fields |= {name: getattr(self, name) for name in _READING_FIELDS}
+        if self.made_from is not None:
+            fields["made_from"] = self.made_from
+        if self.cost is not None:
+            fields["cost"] = asdict(self.cost)
         head = "".join(f"  {_json(name)}: {_json(value)},\n" for name, value in fields.items())
         columns = ",\n".join(f"    {_json(_saved_fields(column))}" for column in self.columns)
         write_text(Path(path).expanduser(), f'{{\n{head}  "columns": [\n{columns}\n  ]\n}}\n')
@@ -197,6 +228,8 @@ class Schema:
             target = Target(**fields.pop("target"))
             if "source" not in fields:
                 fields["source"] = unstated_source(Path(path).expanduser())
+            if fields.get("cost") is not None:
+                fields["cost"] = SchemaCost(**fields["cost"])
             schema = cls(columns, target, **fields)
             schema.check()
         except (ValueError, TypeError, KeyError) as error:

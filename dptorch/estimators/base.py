@@ -1,5 +1,6 @@
 """What the estimators share: scikit-learn's arguments, turned into those of ``fit``."""
 
+import os
 import sys
 from dataclasses import replace
 from typing import Any
@@ -15,8 +16,10 @@ from dptorch._utils.arrays import Matrix, MatrixLike
 from dptorch.api.fit import run_settings
 from dptorch.api.keywords import settings_of
 from dptorch.errors import InputError, require_count
+from dptorch.estimators.pipelines import follows_other_steps
 from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.tasks.agents import DEFAULT_AGENTS
+from dptorch.tasks.learning.fitted_scalers import FITTED_PREPROCESSING
 from dptorch.tasks.world import World
 from dptorch.training.reports.reporter import WarningReporter
 
@@ -43,6 +46,7 @@ class DecentralizedEstimator(BaseEstimator):
         delta: Its δ.
         noise: ``independent`` for local DP at each agent, or ``cancelling`` for correlated noise that cancels between
             them.
+        ledger: A data set's lasting budget, to which every fit is charged, also within a search.
     """
 
     fit_intercept: bool
@@ -54,7 +58,9 @@ class DecentralizedEstimator(BaseEstimator):
     algorithm: Algorithm
     epsilon: float | None
     delta: float
-    noise: str = "independent"  # also for an estimator that was pickled before it had this argument
+    # These defaults also serve an estimator that was pickled before it had such arguments.
+    noise: str = "independent"
+    ledger: str | os.PathLike[str] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -71,6 +77,8 @@ class DecentralizedEstimator(BaseEstimator):
     def _train(self, problem: str, X: Matrix, y: ArrayLike, **keywords: Any) -> tuple[np.ndarray, np.ndarray]:
         """Fit the problem, and return its weights as (outputs, features), and its intercepts."""
         config, given = settings_of(problem, (X, y), self._keywords(X.shape[0], keywords["owners"]) | keywords)
+        if self.epsilon is not None and follows_other_steps():
+            config.objects = replace(config.objects, assumptions=(FITTED_PREPROCESSING,))
         if self.random_state is not None:
             config.objects = replace(config.objects, noise_seed=int(self.random_state))
         # Each process of a search or of torchrun fits an estimator of its own.
@@ -103,6 +111,7 @@ class DecentralizedEstimator(BaseEstimator):
             "algorithm": self.algorithm,
             "epsilon": self.epsilon,
             "delta": self.delta,
+            "ledger": self.ledger,
             "precondition": not is_private,
         }
         # An argument at its default is not passed on, so that only one which the user has set can be called idle.

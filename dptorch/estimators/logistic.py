@@ -1,5 +1,6 @@
 """Logistic regression with scikit-learn's interface."""
 
+import os
 from typing import Self
 
 import networkx as nx
@@ -20,14 +21,16 @@ _SHARES_OF_L1 = {"l1": 1.0, "l2": 0.0, "elasticnet": None, "auto": None, None: N
 class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
     """scikit-learn's logistic regression, trained across agents.
 
-    More than two classes get the multinomial loss. With a budget, labels other than 0 and 1, or −1 and 1, are assumed
-    to be public.
+    More than two classes get the multinomial loss.
 
     Args:
         penalty: As in scikit-learn, in place of ``l1_ratio``.
         C: The inverse of the penalty's weight. It may be infinite.
         l1_ratio: The share of the penalty that is ℓ1.
+        classes: The labels that ``y`` may hold. Without them they are read from ``y``, and a guarantee is conditional.
     """
+
+    classes: ArrayLike | None = None  # also for an estimator that was pickled before it had this argument
 
     def __init__(
         self,
@@ -45,6 +48,8 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         epsilon: float | None = None,
         delta: float = 1e-5,
         noise: str = "independent",
+        ledger: str | os.PathLike[str] | None = None,
+        classes: ArrayLike | None = None,
     ) -> None:
         self.penalty = penalty
         self.C = C
@@ -59,17 +64,20 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         self.epsilon = epsilon
         self.delta = delta
         self.noise = noise
+        self.ledger = ledger
+        self.classes = classes
 
     def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
         """Train on the rows of ``X``. ``owners`` names each row's agent."""
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
-        classes = np.unique(y)
+        classes = np.unique(y if self.classes is None else self.classes)
         if len(classes) < 2:
             raise InputError(f"y needs at least 2 classes, and has only one class: {classes[0]}.")
         problem = "logistic" if len(classes) == 2 else "multinomial"
         l1, l2 = self._penalties(np.shape(y)[0])
-        self.coef_, self.intercept_ = self._train(problem, X, y, owners=owners, l1=l1, l2=l2)
+        declared = None if self.classes is None else classes
+        self.coef_, self.intercept_ = self._train(problem, X, y, owners=owners, l1=l1, l2=l2, classes=declared)
         self.classes_ = classes
         return self
 

@@ -1,5 +1,6 @@
 """The elastic net and the lasso with scikit-learn's interface."""
 
+import os
 from typing import Self
 
 import networkx as nx
@@ -40,6 +41,7 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
         target_center: float = 0.0,
         target_scale: float = 1.0,
         noise: str = "independent",
+        ledger: str | os.PathLike[str] | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -55,6 +57,7 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
         self.epsilon = epsilon
         self.delta = delta
         self.noise = noise
+        self.ledger = ledger
 
     def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
         """Train on the rows of ``X``. ``owners`` names each row's agent."""
@@ -103,6 +106,7 @@ class Lasso(ElasticNet):
         target_center: float = 0.0,
         target_scale: float = 1.0,
         noise: str = "independent",
+        ledger: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__(
             alpha,
@@ -119,4 +123,5 @@ class Lasso(ElasticNet):
             target_center=target_center,
             target_scale=target_scale,
             noise=noise,
+            ledger=ledger,
         )

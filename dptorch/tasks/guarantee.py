@@ -6,13 +6,14 @@ the algorithm, the seed, the network and the launch must assume. A guarantee wit
 
 from dataclasses import replace
 
-from dptorch.config.keys import Config
+from dptorch.config.keys import Config, Privacy
 from dptorch.optim.base.keys import is_shipped
 from dptorch.privacy.guarantee import Guarantee
 from dptorch.tasks.resumed_run import ResumedRun
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 
+_LARGEST_USUAL_DELTA = 0.05  # the largest in any of the papers
 _SECRET_SEED = (
     "the adversary neither holds nor can guess the seed, which every site has, and the same seed and settings are "
     "never used with another file or schema"
@@ -41,15 +42,77 @@ def decide_guarantee(task: Task, resumed: ResumedRun, world: World) -> Guarantee
         return guarantee
     assumptions = [
         *guarantee.assumptions,
+        *task.config.objects.assumptions,
         *_on_the_seed(task.config),
         *_on_the_algorithm(task),
         *_on_the_conditions(task.config),
         *_on_the_launch(task, resumed, world),
+        *_on_curious_processes(task),
     ]
     if resumed.was_conditional and not assumptions:
         assumptions.append(_AS_AT_THE_START)
     of_all_ranks = [assumption for own in task.network.all_gather(assumptions) for assumption in own]
-    return replace(guarantee, assumptions=list(dict.fromkeys(of_all_ranks)))
+    return replace(guarantee, assumptions=list(dict.fromkeys(of_all_ranks)), adversary=_adversary_of_the_launch(task))
+
+
+def warnings_on_delta(task: Task) -> list[str]:
+    """Return a warning if δ is so large that a method could meet it and yet publish a whole record outright."""
+    delta = task.guarantee.delta
+    if not delta or delta <= Privacy().delta:
+        return []
+    records = getattr(task.closure, "records", None)
+    if records is None:
+        usual = _LARGEST_USUAL_DELTA
+    else:
+        units = task.network.agents if task.config.privacy.unit == "agent" else int(records.counts.sum())
+        usual = min(1 / units, _LARGEST_USUAL_DELTA)
+    if delta <= usual:
+        return []
+    return [
+        f"Warning: δ = {delta:g} is the chance with which ε may fail altogether, so it protects little. Choose a "
+        f"privacy.delta well below {usual:.2g}."
+    ]
+
+
+def _adversary_of_the_launch(task: Task) -> str | None:
+    """Return whom the guarantee holds against, given that a process knows all that its agents know.
+
+    It holds their noise keys and whatever records it has read, and rank 0 is also the coordinator.
+    """
+    config = task.config
+    adversary = task.guarantee.adversary
+    if task.network.ranks == 1 or not config.learns:
+        return adversary
+    if config.privacy.noise == "cancelling":
+        curious = _curious_agents(config)
+        adversary = "an eavesdropper on every link; not any process of the launch, such as the coordinator's, rank 0"
+        if curious:
+            adversary = (
+                f"an eavesdropper on every link, together with processes that host at most {curious} of the agents "
+                "between them; a coordinator runs in rank 0, and counts as all the agents of that process"
+            )
+    if not task.keeps_data and config.has_own_data:
+        return f"{adversary}; but every process of this launch has read all the records, so none may be curious"
+    return adversary
+
+
+def _curious_agents(config: Config) -> int:
+    budget = config.privacy.budget()
+    return 0 if budget is None else budget.curious
+
+
+def _on_curious_processes(task: Task) -> list[str]:
+    """Return what correlated noise must assume if a process hosts more agents than its coalition has."""
+    network = task.network
+    if network.ranks == 1 or task.config.privacy.noise != "cancelling":
+        return []
+    hosted = max(len(network.agents_of(rank)) for rank in range(network.ranks))
+    if not 0 < _curious_agents(task.config) < hosted:
+        return []
+    return [
+        f"no process that hosts several agents is curious, since it holds the noise keys of up to {hosted} of them "
+        f"(privacy.coalition={hosted} would cover that)"
+    ]
 
 
 def _on_the_seed(config: Config) -> list[str]:

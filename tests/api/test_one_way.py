@@ -77,8 +77,8 @@ def test_fit_the_command_line_and_a_config_file_agree(run, work, table, keywords
 @pytest.mark.parametrize("noise", ["independent", "cancelling"])
 def test_a_private_estimator_decides_as_fit_and_the_command_line_do(run, table, noise):
     X, y = table[["a", "b", "c"]].to_numpy(), table.y.to_numpy()
-    estimator = dp.LogisticRegression(C=1 / (0.001 * 300), epsilon=1.0, noise=noise).fit(X, y)
-    fitted = dp.fit("logistic", (X, y), epsilon=1.0, noise=noise, test_fraction=0)
+    estimator = dp.LogisticRegression(C=1 / (0.001 * 300), epsilon=1.0, noise=noise, classes=[0, 1]).fit(X, y)
+    fitted = dp.fit("logistic", (X, y), epsilon=1.0, noise=noise, test_fraction=0, classes=[0, 1])
     typed = run(
         f"problem=logistic data.path=table.csv data.schema=schema.json data.test_fraction=0 privacy.epsilon=1 "
         f"privacy.noise={noise}"

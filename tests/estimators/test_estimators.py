@@ -43,7 +43,7 @@ def test_a_short_fit_warns(regression):
 
 def test_a_private_fit_states_its_guarantee_and_writes_nothing(work):
     X = np.random.default_rng(0).normal(size=(4000, 3))
-    model = dp.LogisticRegression(epsilon=2.0).fit(X, X[:, 0] > 0)
+    model = dp.LogisticRegression(epsilon=2.0, classes=[False, True]).fit(X, X[:, 0] > 0)
     assert model.guarantee_["guarantee"] == "certified" and 1.99 < model.guarantee_["epsilon"] <= 2
     assert model.score(X, X[:, 0] > 0) > 0.9 and not list(work.iterdir())
     seeded = dp.LogisticRegression(epsilon=2.0, random_state=0).fit(X, np.where(X[:, 0] > 0, "ill", "well"))

@@ -60,6 +60,7 @@ def build_table(source: str, rows: Iterator[Row], options: ReadOptions, limits: 
     columns, lines = columns_of(source, records, width, limits)
 
     table = Table(source, names, columns, lines, bool(headers), options.decimal, notes)
+    table.header_was_guessed = options.header is None
     table = with_missing_cells(table, options.missing)
     if headers and names[0] == ROW_NAMES:
         table.has_row_names = True

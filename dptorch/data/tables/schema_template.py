@@ -11,6 +11,12 @@ from dptorch.data.tables.table import ReadOptions, Table, fold, is_unnamed
 from dptorch.data.tables.targets import target_name
 from dptorch.errors import InputError
 
+_FIRST_ROW_IS_A_HEADER = (
+    "the file's first row, whose cells are published as the columns' names, is a header and no record "
+    "(data.header=true settles that)"
+)
+_NO_HEADER = "no record could have been taken for a header, which the file lacks (data.header=false settles that)"
+
 
 def outline_of(table: Table, plan: Plan) -> Schema:
     """Return a template of the table's schema: its numbers are unscaled, and it lists no categories."""
@@ -35,8 +41,8 @@ def outline_of(table: Table, plan: Plan) -> Schema:
     )
 
 
-def private_outline(source: Source, options: ReadOptions, plan: Plan) -> tuple[Schema, ReadOptions]:
-    """Return the template that data.schema=private fills in under DP, and options that guess nothing more.
+def private_outline(source: Source, options: ReadOptions, plan: Plan) -> tuple[Schema, ReadOptions, list[str]]:
+    """Return the template that data.schema=private fills in under DP, options that guess nothing more, and assumptions.
 
     Categorical columns are hashed, since the names of their categories would come from the records.
     """
@@ -54,7 +60,7 @@ def private_outline(source: Source, options: ReadOptions, plan: Plan) -> tuple[S
     if table.has_header:
         columns = [column for column in columns if not is_unnamed(column.name)]
     is_file = isinstance(source, str)
-    if is_file and options.header is None and not _is_header_certain(table, columns, options):
+    if is_file and options.header is None and not _is_header_likely(table, columns, options):
         raise InputError(f"The first row of {table.source} could be a header or a record. Set data.header.")
 
     outline = replace(
@@ -68,21 +74,26 @@ def private_outline(source: Source, options: ReadOptions, plan: Plan) -> tuple[S
     )
     if not table.has_header:
         options = replace(options, header=False, delimiter=table.delimiter)
-    return outline, options
+    is_settled = not table.header_was_guessed or _has_a_given_name(table, options)
+    return outline, options, [] if is_settled else [_FIRST_ROW_IS_A_HEADER if table.has_header else _NO_HEADER]
 
 
-def _is_header_certain(table: Table, columns: list[Column], options: ReadOptions) -> bool:
-    """Return whether the settings confirm that the table has a header, or has none, whatever one record holds.
+def _has_a_given_name(table: Table, options: ReadOptions) -> bool:
+    """Return whether a key names one of the headings, which no record then has a say in."""
+    given_names = {fold(name) for name in options.known if not looks_numeric(name)}
+    return table.has_header and any(fold(name) in given_names for name in table.names if not is_unnamed(name))
 
-    A header is confirmed by a name that the user gave, or by text above several numeric columns. Its absence is
-    confirmed by a numeric column, which would refuse a heading as a cell.
+
+def _is_header_likely(table: Table, columns: list[Column], options: ReadOptions) -> bool:
+    """Return whether there is good evidence that the table has a header, or has none.
+
+    A name that the user gave speaks for a header, and so does text above several numeric columns. A numeric column
+    speaks against one, since it would refuse a heading as a cell.
     """
     numeric = [column.name for column in columns if column.type == "number"]
     if not table.has_header:
         return bool(numeric)
-    given_names = {fold(name) for name in options.known if not looks_numeric(name)}
-    headings = {fold(name) for name in table.names if not is_unnamed(name)}
-    return bool(given_names & headings) or (len(numeric) > 1 and not any(map(looks_numeric, numeric)))
+    return _has_a_given_name(table, options) or (len(numeric) > 1 and not any(map(looks_numeric, numeric)))
 
 
 def _hashed_if_categorical(column: Column) -> Column:

@@ -77,6 +77,7 @@ class Table:
         columns: Arrow arrays of trimmed text or of float64, with null for a missing cell.
         lines: Each row's number in its file, for messages.
         has_header: Whether the names come from the source.
+        header_was_guessed: Whether its own cells decided if the first row is a header.
         decimal: The decimal mark, if the user or the format fixes it.
         notes: How the source was read, for the user.
         encoding: The text encoding, for the schema to record.
@@ -99,6 +100,7 @@ class Table:
     likely_decimal: str | None = None
     has_row_names: bool = False
     declared_categories: frozenset[str] = frozenset()
+    header_was_guessed: bool = False
     rounded_columns: frozenset[str] = frozenset()
 
     def __len__(self) -> int:

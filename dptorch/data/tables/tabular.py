@@ -14,6 +14,7 @@ from dptorch.data.tables.cells.labels import encode_target
 from dptorch.data.tables.descriptions import describe_columns, describe_dataset
 from dptorch.data.tables.encoding import cheapest_storage, encode
 from dptorch.data.tables.plan import Plan
+from dptorch.data.tables.provenance import was_made_from
 from dptorch.data.tables.public_schema import privacy_assumptions, public_schema
 from dptorch.data.tables.rules import ReadingRules
 from dptorch.data.tables.schema_inference import infer_schema, require_plain_numbers, without_row_numbers
@@ -22,6 +23,12 @@ from dptorch.data.tables.splits import owners_by_column, train_test_split
 from dptorch.data.tables.table import ReadOptions, Table
 from dptorch.data.tables.targets import infer_target, labelled_rows, schema_for_task, target_name
 from dptorch.errors import InputError
+
+_MADE_FROM_THE_RECORDS = (
+    "Warning: the schema was made from these very records, and holds their exact means and categories. So the "
+    "guarantee is only conditional, and there is no release folder. Make it from other rows, or use "
+    "data.schema=private."
+)
 
 
 def read_dataset(
@@ -46,6 +53,9 @@ def read_dataset(
         fixed_options = replace(options, fixed_by=fixed_by, rules=rules)
         return [read_source(source, fixed_options, plan.limits) for source in sources]
 
+    def encode_whole(tables: list[Table]) -> Dataset:
+        return tabular_dataset(tables, replace(plan, test_fraction=0.0, split_column=None, partition_column=None))
+
     tables, assumptions = options.rules.read(read_with)
     test_table = None
     if test_source is not None:
@@ -54,6 +64,10 @@ def read_dataset(
 
     assert dataset.schema is not None
     public = public_schema(dataset.schema, sources, tables, plan)
+    is_said_to_be_public = plan.is_private and plan.schema is not None and plan.schema.source == "public"
+    if is_said_to_be_public and was_made_from(dataset.schema, tables, dataset, encode_whole):
+        public = None
+        dataset.notes.append(_MADE_FROM_THE_RECORDS)
     if public is not None and plan.is_private:  # the inferred schema may name a label that only one record holds
         dataset.labels = public.target.labels
     dataset.public_schema = public

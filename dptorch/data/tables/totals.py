@@ -23,6 +23,7 @@ _STATISTICS_BY_NAME: dict[str, Callable[..., Any]] = {
     "min|minimum": np.nanmin,
     "max|maximum": np.nanmax,
 }
+_NAME_OF_A_TOTAL = r"^(grand |sub)?totals?:?$"
 _NAME_OF_A_SUMMARY = r"^(grand |sub)?(totals?|sum|average|mean|median|sd|std|stdev|standard deviation):?$"
 
 # These bound the work on a large table.
@@ -41,6 +42,7 @@ _SMALL_SHARE = 0.3  # a sum whose parts all stay below this much is unlikely to 
 _MOST_ROWS_WITH_A_NAME = 4  # a name that is more common in its column is a category
 _NEAR_IN_STANDARD_DEVIATIONS = 0.02  # for each column that agrees, up to the next constant
 _MOST_AGREEING_COLUMNS = 3
+_ROWS_AT_AN_END = 6
 
 
 def without_totals(table: Table, options: ReadOptions) -> Table:
@@ -52,11 +54,13 @@ def without_totals(table: Table, options: ReadOptions) -> Table:
         return table
     values = _numeric_columns(table, options.fixed_decimal)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        summaries = _summaries(table, values) if values.shape[1] else []
+        summaries = _summaries(table, values, is_private=options.fixed_by is not None) if values.shape[1] else []
     if options.fixed_by and not summaries:
-        summaries = _called_a_summary(table, options.fixed_by)
+        summaries = _called_a_total(table, options.fixed_by)
     if not summaries:
-        if re.fullmatch(r"(grand )?totals?:?", _words(table, len(table) - 1).strip(), re.I):
+        if options.fixed_by:
+            table.notes += _warnings_on_names(table, options.fixed_by)
+        elif re.fullmatch(r"(grand )?totals?:?", _words(table, len(table) - 1).strip(), re.I):
             last = table.lines[-1]
             table.notes.append(f"Warning: row {last} is called a total, but does not add up, so it is a record")
         return table
@@ -94,9 +98,9 @@ def _words(table: Table, row: int) -> str:
     return " ".join(cell for cell in cells if re.search(r"[^\W\d]", cell))
 
 
-def _summaries(table: Table, values: np.ndarray) -> list[int]:
+def _summaries(table: Table, values: np.ndarray, is_private: bool) -> list[int]:
     """Return the rows of statistics, the subtotals among the others, and the totals of all that then remains."""
-    statistics = _statistics(table, values)
+    statistics = _statistics_at_the_ends(table, values) if is_private else _statistics(table, values)
     kept = np.delete(np.arange(len(table)), statistics)
     totals = kept[_subtotals(table, values, kept)].tolist()
     kept = kept[~np.isin(kept, totals)]
@@ -118,6 +122,31 @@ def _statistics(table: Table, values: np.ndarray) -> list[int]:
     if len(records) <= 2:
         return []
     return [row for row, statistic in named.items() if _is_near(values[row], statistic(records, 0), records)]
+
+
+def _statistics_at_the_ends(table: Table, values: np.ndarray) -> list[int]:
+    """Return such rows for a private run, which must not be refused for how many valid records hold a word.
+
+    So a common word counts as a rare one does. Only the first and last rows are tried, and they must agree in several
+    columns, since among many records that are called "average" one would lie near the mean by chance.
+    """
+    rows = range(len(table))
+    ends = sorted({*rows[:_ROWS_AT_AN_END], *rows[-_ROWS_AT_AN_END:]})
+    named = {}
+    for row in ends:
+        for name, statistic in _STATISTICS_BY_NAME.items():
+            if re.search(rf"\b({name})\b", _words(table, row), re.I):
+                named[row] = statistic
+    suspects = [row for row in ends if row in named or _NAME_OF_A_SUM.search(_words(table, row))]
+    records = np.delete(values, suspects, axis=0)
+    if len(records) <= 2:
+        return []
+    has_several = (~np.isnan(values)).sum(1) > 1
+    return [
+        row
+        for row, statistic in named.items()
+        if has_several[row] and _is_near(values[row], statistic(records, 0), records)
+    ]
 
 
 def _is_near(stated: np.ndarray, computed: np.ndarray, records: np.ndarray) -> bool:
@@ -188,15 +217,40 @@ def _rows_called(table: Table, pattern: str, skipped_columns: Container[str] = (
     return sorted(found)
 
 
-def _called_a_summary(table: Table, schema: Schema) -> list[int]:
-    """Return the rows that are called a summary, which is enough for a private run to refuse them.
+def _called_a_total(table: Table, schema: Schema) -> list[int]:
+    """Return the rows that say "total" in place of one of the schema's categories, which a private run refuses.
 
-    A column in which such a name could be one of the schema's categories or classes does not count.
+    Each row is judged by its own cells, however many others say the same.
+    """
+    unlisted = {
+        fold(column.name)
+        for column in schema.columns
+        if column.type == "category" and not any(re.match(_NAME_OF_A_TOTAL, name, re.I) for name in column.categories)
+    }
+    found: set[int] = set()
+    for position, name in enumerate(table.names):
+        if fold(name) in unlisted and table.is_text(position):
+            matches = pc.match_substring_regex(table.columns[position], _NAME_OF_A_TOTAL, ignore_case=True)
+            found.update(pc.indices_nonzero(matches).to_pylist())
+    return sorted(found)
+
+
+def _warnings_on_names(table: Table, schema: Schema) -> list[str]:
+    """Return a warning of the few rows that are called a summary but hold none. It stays in this process.
+
+    A column in which such a name is one of the schema's categories or classes does not count.
     """
     labels_by_column = {column.name: column.categories for column in schema.columns}
     labels_by_column[schema.target.name] = schema.target.classes
-    skipped = {fold(column.name) for column in schema.columns if column.type == "hashed"}
-    for name, labels in labels_by_column.items():
-        if any(re.match(_NAME_OF_A_SUMMARY, label, re.I) for label in labels):
-            skipped.add(fold(name))
-    return _rows_called(table, _NAME_OF_A_SUMMARY, skipped)
+    skipped = {
+        fold(name)
+        for name, labels in labels_by_column.items()
+        if any(re.match(_NAME_OF_A_SUMMARY, label, re.I) for label in labels)
+    }
+    rows = _rows_called(table, _NAME_OF_A_SUMMARY, skipped)
+    if not rows:
+        return []
+    return [
+        f"Warning: row {listed(table.lines[rows].tolist())} has the name of a total or a statistic, and is taken for a "
+        "record. If it was computed from other rows, remove it: the guarantee needs each row to be one record"
+    ]

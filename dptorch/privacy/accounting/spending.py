@@ -1,8 +1,8 @@
 """Several runs on the same input compose, and this module gives the ε that they spend together."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from dptorch.privacy.accounting.accountants import Releases, tight_epsilon
 from dptorch.privacy.accounting.events import Event, Gaussian
@@ -17,12 +17,14 @@ class Spending:
         trials: The number of trials.
         delta: The δ at which the run states its ε.
         change: The change of input that the run hides. Only runs that hide the same change compose.
+        earlier: The releases of other runs whose results it has used, by name. Each counts once, however many use it.
     """
 
     releases: Releases
     trials: int
     delta: float
     change: str
+    earlier: Mapping[str, tuple[Event, ...]] = field(default_factory=dict)
 
 
 def joint_epsilon(runs: Sequence[Spending]) -> tuple[float, float]:
@@ -34,6 +36,8 @@ def joint_epsilon(runs: Sequence[Spending]) -> tuple[float, float]:
     for run in runs:
         for event, count in run.releases.items():
             total[event] += count * run.trials
+    earlier = {(name, releases) for run in runs for name, releases in run.earlier.items()}
+    total.update(event for _, releases in earlier for event in releases)
     adjacencies = {event.adjacency for event in total if isinstance(event, Gaussian)}
     if len(adjacencies) > 1:
         total = _under_replacement(total)

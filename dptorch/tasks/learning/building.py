@@ -20,6 +20,7 @@ from dptorch.tasks.learning.models.neural import NeuralModel
 from dptorch.tasks.learning.notes import notes_on
 from dptorch.tasks.learning.placement import Placement, place_records
 from dptorch.tasks.learning.private_schema import SchemaRelease, cells_of, raw_schema
+from dptorch.tasks.learning.schema_cost import with_the_schemas_cost
 from dptorch.tasks.learning.task import LearningTask
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
 from dptorch.tasks.resumed_run import InputRules, ResumedRun
@@ -71,6 +72,7 @@ def learning_task(
         dataset=placement.dataset,
         model=model,
         stopping=duration.stopping,
+        schema_releases=learned.spent if learned else (),
         ends_by_a_test=duration.ends_by_a_test,
     )
 
@@ -168,7 +170,10 @@ def _declared_guarantee(config: Config, optimizer: AgentOptimizer, dataset: Data
         assumptions = list(dataset.assumptions)
         if privacy.adjacency == "add_remove":
             assumptions.append(_EMPTY_PLACES)
-        return Guarantee.of_mechanism(optimizer.mechanism, privacy.delta, assumptions + model.assumptions(), seeded)
+        guarantee = Guarantee.of_mechanism(
+            optimizer.mechanism, privacy.delta, assumptions + model.assumptions(), seeded
+        )
+        return with_the_schemas_cost(guarantee, config, dataset.schema)
     if not privacy.has_budget:
         return Guarantee(seeded=seeded, remark=None if traits.budget == "claimed" else traits.caveat)
     if "epsilon" not in optimizer.claims(1):

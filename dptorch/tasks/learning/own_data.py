@@ -17,6 +17,7 @@ from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset, hold_out, stack
 from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured, resolve_tuples
 from dptorch.errors import InputError
+from dptorch.tasks.learning.fitted_scalers import FITTED_PREPROCESSING, was_centred
 from dptorch.tasks.learning.own_targets import with_usable_targets
 from dptorch.tasks.resumed_run import InputRules
 
@@ -54,16 +55,17 @@ def own_dataset(config: Config, task: str, parts: Sequence[Any] | None, keeps_da
         raise InputError("data.collate is for a module on a torch data set. Leave it out.")
 
     dataset = with_usable_targets(config, task, dataset, keeps_targets=may_be_lazy, keeps_data=keeps_data)
+    is_centred = config.privacy.has_budget and not dataset.source and was_centred(dataset.features, sizes)
     dataset = _split(config, dataset, sizes[: len(training_parts)], has_test_records=bool(test_parts))
     has_own_data_set = any(is_torch_dataset(part) and not _is_plain(part) for part in every_part)
     runs_own_code = has_own_data_set or collate is not None
     notes = []
     if has_own_data_set and not dataset.source:
         notes.append("each record is read once, so its random transforms are drawn once")
-    return replace(dataset, notes=notes, assumptions=_assumptions(config, dataset, runs_own_code))
+    return replace(dataset, notes=notes, assumptions=_assumptions(config, dataset, runs_own_code, is_centred))
 
 
-def _assumptions(config: Config, dataset: Dataset, runs_own_code: bool) -> list[str]:
+def _assumptions(config: Config, dataset: Dataset, runs_own_code: bool, is_centred: bool) -> list[str]:
     if config.data.name == "custom":
         return [_OWN_FUNCTION]
     assumptions = list(dataset.assumptions)
@@ -71,6 +73,8 @@ def _assumptions(config: Config, dataset: Dataset, runs_own_code: bool) -> list[
         assumptions.append(_OWN_DATA_SET)
     if config.objects.owners is not None:
         assumptions.append(_OWNERS)
+    if is_centred:
+        assumptions.append(FITTED_PREPROCESSING)
     return assumptions
 
 

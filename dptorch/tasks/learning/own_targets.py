@@ -14,7 +14,7 @@ from dptorch.data.dataset import Dataset
 from dptorch.errors import InputError, listed
 from dptorch.problems.neural.losses import PerSampleLoss
 
-_CLASSES_ARE_PUBLIC = "the classes, which were read from the targets, are public"
+_CLASSES_ARE_PUBLIC = "the classes, which were read from the targets, are public (classes=[...] declares them)"
 _USUAL_BINARY_LABELS = (["0", "1"], ["-1", "1"], ["false", "true"])
 
 
@@ -41,7 +41,7 @@ def with_usable_targets(config: Config, task: str, dataset: Dataset, keeps_targe
     if task == "binary" and config.data.name == "memory":
         for usual in _USUAL_BINARY_LABELS:  # a fixed coding, which holds even if one class does not occur
             if set(labels) <= set(usual):
-                return _recoded(dataset, labels, codes, usual)
+                return replace(_recoded(dataset, labels, codes, usual), assumptions=[_CLASSES_ARE_PUBLIC])
     if keeps_data:
         raise InputError(
             "Sites must code the labels alike, and each sees only its own. Give them all the same classes."

@@ -27,8 +27,6 @@ from dptorch.errors import InputError, listed
 from dptorch.tasks.reading import dropped_columns, read_options
 
 _STANDARDISES = {"standard": True, "none": False, None: None}
-_ROUNDING_ERROR = 1e-10  # a scaled feature with a smaller mean was centred by its own mean
-_DECIMALS_BY_HAND = 3  # a centre with no more decimals may be a public figure that happens to be exact
 
 SiteTables = Sequence[str | Frame] | None
 """A path or a data frame for each agent, or None if all agents share one table."""
@@ -52,9 +50,10 @@ def table_dataset(
     sources = _sources(config, files)
     known = [data.target, data.partition_column]
     schema: Schema | None
+    assumptions: list[str] = []
     if config.learns_its_schema:
         test_options = read_options(data, *known)
-        outline, options = _outline(config, task, sources[0], test_options)
+        outline, options, assumptions = _outline(config, task, sources[0], test_options)
         schema = learned or outline
     else:
         schema = _given_schema(config, task, rules)
@@ -69,6 +68,7 @@ def table_dataset(
     dataset = read_dataset(sources, options, plan, test_source, test_options)
     if files and dataset.owners is None:
         dataset.owners = np.zeros(len(dataset), dtype=int)
+    dataset.assumptions += assumptions
     dataset.notes += _notes_on_the_schema(config, schema) + _warnings(config, dataset)
     return dataset
 
@@ -124,8 +124,8 @@ def _require_usable_keys(config: Config, files: SiteTables, apart: bool) -> None
         raise InputError("One file for each agent already fixes the partition. Leave data.partition_column out.")
 
 
-def _outline(config: Config, task: str, source: Source, options: ReadOptions) -> tuple[Schema, ReadOptions]:
-    """Return the columns of data.schema=private as the keys name them, and options that guess nothing more."""
+def _outline(config: Config, task: str, source: Source, options: ReadOptions) -> tuple[Schema, ReadOptions, list[str]]:
+    """Return the columns of data.schema=private as the keys name them, with the options and assumptions."""
     data = config.data
     if not config.privacy.epsilon or config.privacy.unit != "record":
         raise InputError("data.schema=private spends a share of privacy.epsilon, for single records. Give that budget.")
@@ -175,7 +175,7 @@ def _notes_on_the_schema(config: Config, schema: Schema | None) -> list[str]:
         return []
     notes = []
     if schema.source == "private":
-        notes.append("this schema was learned within a budget; on the same records, that budget adds to this one")
+        notes.append("this schema was learned within a budget, which a guarantee on the same records must include")
     elif config.privacy.has_budget and schema.is_public:
         notes.append("the schema counts as public, so it must not come from these records")
     elif config.privacy.has_budget:
@@ -192,24 +192,4 @@ def _warnings(config: Config, dataset: Dataset) -> list[str]:
     """Return warnings about a private run's schema. They come from the raw records, and stay in this process."""
     if config.learns_its_schema and dataset.labels and not dataset.targets.any():
         return ["Warning: no record here has a label of data.positive. Check its spelling."]
-    schema = dataset.schema
-    is_given_as_public = config.data.schema and schema is not None and schema.source == "public"
-    if is_given_as_public and config.privacy.has_budget and _holds_exact_means(config, dataset):
-        return [
-            "Warning: the schema holds the exact means of these records. If they are not public, it gives them away "
-            "and the guarantee is void. Write it from other rows, or use data.schema=private."
-        ]
     return []
-
-
-def _holds_exact_means(config: Config, dataset: Dataset) -> bool:
-    """Return whether the schema centres some feature of these very records exactly, held-out rows included."""
-    assert dataset.schema is not None
-    parts = [dataset.features]
-    if dataset.test and not config.data.test_path:
-        parts.append(dataset.test[0])
-    with np.errstate(all="ignore"):
-        means = sum(np.asarray(part.sum(0)).ravel() for part in parts) / len(dataset)
-    centers, _ = dataset.schema.affine()
-    is_precise = centers.round(_DECIMALS_BY_HAND) != centers
-    return bool((is_precise & (np.abs(means) < _ROUNDING_ERROR)).any())

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dptorch.data.dataset import Dataset
 from dptorch.optim.base.fault_tolerance import exact_survivors
+from dptorch.privacy.accounting.events import Gaussian
 from dptorch.privacy.guarantee import noise_of
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.problems.objective import Objective
@@ -16,6 +17,7 @@ from dptorch.tasks.learning.diagnostics import Diagnostics
 from dptorch.tasks.learning.models.kinds import Model
 from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.models.solution import LearnedSolution
+from dptorch.tasks.learning.schema_cost import cost_of_learning
 from dptorch.tasks.learning.stopping import Stopping
 from dptorch.tasks.task import Task
 
@@ -31,6 +33,7 @@ class LearningTask(Task):
         dataset: The records that this rank holds.
         model: Scores and exports the agents' weights.
         stopping: The test of optimality, if one applies.
+        schema_releases: The releases by which this run has learned its schema.
         conclusion: The judgement on the finished run.
     """
 
@@ -38,6 +41,7 @@ class LearningTask(Task):
     dataset: Dataset
     model: Model
     stopping: Stopping | None = None
+    schema_releases: tuple[Gaussian, ...] = ()
     conclusion: Conclusion = Conclusion()
 
     def prepare(self) -> None:
@@ -83,6 +87,9 @@ class LearningTask(Task):
         return advice
 
     def solution(self) -> LearnedSolution:
+        if self.schema_releases and self.dataset.schema is not None:
+            cost = cost_of_learning(self.config, self.schema_releases, self.guarantee)
+            self.dataset.schema = self.dataset.public_schema = replace(self.dataset.schema, cost=cost)
         mean = self._mean_model()
         if isinstance(self.model, LinearModel):
             point = mean if self.conclusion.model is None else self.conclusion.model

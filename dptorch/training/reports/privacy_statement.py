@@ -19,6 +19,14 @@ _MEANING_OF_KIND = {
     "certified": "a mathematical proof applies, and the software enforced what the proof needs",
     "conditional": "a mathematical proof applies only if the conditions below hold, which the software could not check",
 }
+_UNITS = {
+    "record": (
+        "It protects one row of the data, and not a person. Someone with several rows, such as one for each visit, is "
+        "protected much less."
+    ),
+    "person": "It protects one person with all their rows. Someone who appears under several ids is protected less.",
+    "agent": "It protects one agent. A person who has a part in several is protected less.",
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class PrivacyStatement:
         trials: The number of models that the run trained.
         method: The algorithm, the agents, the rounds and the version of dptorch, in words.
         files: The files in the release folder.
+        epsilon_of_all_trials: The ε that they spend together, if they share their records.
         unit: The privacy unit, such as "record".
         learned_schema: Whether the schema was learned within the budget, instead of being declared public.
     """
@@ -48,6 +57,7 @@ class PrivacyStatement:
     assumptions: list[str]
     seeded: bool
     trials: int
+    epsilon_of_all_trials: float | None
     method: str
     files: list[str]
     unit: str
@@ -112,7 +122,8 @@ def _conditions(statement: PrivacyStatement) -> list[str]:
         conditions.append(
             "Whoever ran the training declared the schema public. It must not come from the same records."
         )
-    conditions.append("The number of records of each agent is public, and so are the settings of the training.")
+    counted = "persons" if statement.unit == "person" else "records"
+    conditions.append(f"The number of {counted} of each agent is public, and so are the settings of the training.")
     return conditions
 
 
@@ -121,8 +132,10 @@ def _limits(statement: PrivacyStatement) -> list[str]:
     composition = "Every other model or statistic from the same records adds to what is revealed."
     if statement.trials > 1:
         composition += f" This run trained {statement.trials} models, and this is the first."
+        if statement.epsilon_of_all_trials:
+            composition += f" Their messages together spend ε = {_rounded_up(statement.epsilon_of_all_trials)}."
     return [
-        f"It protects one {statement.unit}. A person who has a part in several is protected less.",
+        _UNITS[statement.unit],
         "It does not hide what holds for many people alike. Learning that is the model's purpose.",
         composition,
         "It does not cover settings that were chosen by trying them on these records, or the run's other files.",

@@ -39,7 +39,7 @@ class RunRecord:
         values = summary.get("metrics", {}) | summary.get("traffic", {})
         values |= {name: summary[name] for name in ("rounds", "seconds") if name in summary}
         columns = {"value": values}
-        if summary.get("trials", 1) > 1:
+        if summary.get("metrics_std"):
             columns = {"mean": values, "median": summary.get("metrics_median", {}), "std": summary["metrics_std"]}
         if summary.get("metrics_constant"):
             columns["a constant predictor"] = summary["metrics_constant"]

@@ -14,6 +14,7 @@ from dptorch._utils.json_files import write_json
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.task import Task
 from dptorch.training.reports.privacy_statement import PrivacyStatement, statement_text
+from dptorch.training.reports.summary import privacy_summary
 
 FORMAT = 1
 _SHARE_IT = "Share the run's release folder, and nothing else: it holds only what this guarantee covers."
@@ -53,8 +54,14 @@ def _write_guarantee(folder: Path, task: Task) -> None:
     config = task.config
     algorithm = config.algorithm.name
     agents = task.network.agents
-    privacy = task.guarantee.summary(task.rounds)
-    facts = {"dptorch": __version__, "algorithm": algorithm, "agents": agents, "rounds": task.rounds}
+    privacy = privacy_summary(task)
+    facts = {
+        "dptorch": __version__,
+        "algorithm": algorithm,
+        "agents": agents,
+        "rounds": task.rounds,
+        "trials": config.trials,
+    }
     write_json(folder / "guarantee.json", {"format": FORMAT, **facts, "privacy": privacy})
     statement = PrivacyStatement(
         kind=task.guarantee.kind,
@@ -65,8 +72,9 @@ def _write_guarantee(folder: Path, task: Task) -> None:
         assumptions=task.guarantee.assumptions,
         seeded=task.guarantee.seeded,
         trials=config.trials,
+        epsilon_of_all_trials=privacy["epsilon_of_all_trials"],
         unit=config.privacy.unit,
-        learned_schema=config.learns_its_schema,
+        learned_schema=config.learns_its_schema or bool(task.guarantee.earlier_releases),
         method=f"{algorithm} on {agents:,} agents for {task.rounds:,} rounds, in dptorch {__version__}",
         files=sorted(file.name for file in folder.iterdir()),
     )

@@ -11,7 +11,7 @@ from dptorch.data.vision import VISION
 from dptorch.errors import InputError
 
 FORMAT = 1
-_OUR_MODULES = ("dptorch.problems.models.mlp", "dptorch.problems.models.cnn")
+OUR_MODULES = ("dptorch.problems.models.mlp", "dptorch.problems.models.cnn")
 _WRITTEN_ONLY_IF_SET = ("labels", "multilabel", "needs_its_loss")
 
 
@@ -81,4 +81,4 @@ class Description:
         """The dotted path of any code outside dptorch that predicting would import and call."""
         if self.family == "linear":
             return self.loss if self.needs_its_loss else None
-        return None if self.maker in _OUR_MODULES else str(self.maker)
+        return None if self.maker in OUR_MODULES else str(self.maker)

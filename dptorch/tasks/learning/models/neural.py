@@ -18,7 +18,7 @@ from dptorch.data.torch_datasets import Batch
 from dptorch.errors import InputError
 from dptorch.problems.neural.objective import ModuleObjective
 from dptorch.problems.neural.validators import runs_only_torch_code
-from dptorch.tasks.learning.models.description import Description
+from dptorch.tasks.learning.models.description import OUR_MODULES, Description
 from dptorch.tasks.learning.models.modules import RECORDS_AT_A_TIME, by_record, dense_tensor, starting_module
 from dptorch.tasks.learning.models.outputs import as_logits, by_element, main_output
 from dptorch.tasks.learning.models.scores import scores
@@ -26,6 +26,8 @@ from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.models.trained import TrainedModel
 
 _OWN_MODULE = "your module and loss carry nothing from one record to the next"
+_OWN_WEIGHTS = "your module's starting and frozen weights, its buffers and its sizes owe nothing to the private records"
+_OWN_LOSS_SETTINGS = "the settings of your loss, such as class weights, owe nothing to the private records"
 # Outputs that stay within [0, 1] on this many made-up inputs of this size are taken for probabilities.
 _PROBES = 12
 _PROBE_SIZE = 1e3
@@ -63,7 +65,14 @@ class NeuralModel:
 
     def assumptions(self) -> list[str]:
         """Return what a privacy guarantee must assume of this model."""
-        return [] if runs_only_torch_code(self.objective.module, self.loss) else [_OWN_MODULE]
+        assumptions = []
+        if not runs_only_torch_code(self.objective.module, self.loss):
+            assumptions.append(_OWN_MODULE)
+        if self.config.problem._target_ not in OUR_MODULES:
+            assumptions.append(_OWN_WEIGHTS)
+        if self.config.objects.loss is not None or not _is_torchs_own(str(self.config.problem.loss)):
+            assumptions.append(_OWN_LOSS_SETTINGS)
+        return assumptions
 
     def gather_buffers(self, over_ranks: bool) -> None:
         """Average the agents' buffers. With ``over_ranks``, every rank calls this together."""
@@ -203,6 +212,11 @@ class NeuralModel:
             columns=dataset.columns,
             public_schema=dataset.public_schema,
         )
+
+
+def _is_torchs_own(loss: str) -> bool:
+    """Return whether the key names one of torch's losses, which then has its default settings."""
+    return "." not in loss or loss.startswith("torch.")
 
 
 def _count_outputs(dataset: Dataset, task: str) -> int:
