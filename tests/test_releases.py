@@ -149,6 +149,13 @@ def test_a_subclass_that_began_without_its_parents_key_defaults_resumes_by_the_s
     np.testing.assert_array_equal(solution(run(f"{line} resume=true")["out"]), expected)
 
 
+def test_a_float32_module_that_resumes_with_the_old_clipping_says_what_that_assumes(run, work):
+    unpack(STORED / "2d074af", work, "adam")
+    privacy = run("resume=true out=adam")["privacy"]
+    assert privacy["guarantee"] == "conditional"
+    assert "round" in privacy["assumptions"][0]
+
+
 def words_by_row(reference):
     rows = re.findall(r"^\| `(.+?)` \| (.*?) \|", reference, re.M)
     return {name: set(cell.split(", ")) for name, cell in rows}

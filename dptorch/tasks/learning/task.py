@@ -116,5 +116,6 @@ class LearningTask(Task):
         self.closure.load_state_dict(state["objective"] | {"weights": self.closure.weights})
         torch.set_rng_state(state["torch_random"])
         mechanism = self.optimizer.mechanism
-        if isinstance(mechanism, GaussianMechanism):  # it now has the stored run's noise multiplier
-            self.guarantee = replace(self.guarantee, noise=noise_of(mechanism))
+        if isinstance(mechanism, GaussianMechanism):  # it now has the stored run's noise multiplier and rules
+            assumptions = list(dict.fromkeys([*self.guarantee.assumptions, *mechanism.rules.assumptions]))
+            self.guarantee = replace(self.guarantee, noise=noise_of(mechanism), assumptions=assumptions)
