@@ -119,7 +119,8 @@ def test_every_name_and_argument_is_still_there(release):
         now = write.arguments(reduce(getattr, name.split("."), dp))
         if before is not None:
             positional = [argument for argument in before if argument[0] != "*"]
-            assert now[: len(positional)] == positional and set(before) <= set(now), name
+            assert now[: len(positional)] == positional, name
+            assert set(before) <= set(now), name
             assert all("=" in argument or argument.startswith("**") for argument in set(now) - set(before)), name
     for name, module in json.loads((release / "modules.json").read_text()).items():
         assert getattr(importlib.import_module(module), name) is getattr(dp, name)
@@ -131,7 +132,9 @@ def test_the_modules_that_recipes_and_configs_named_still_import():
 
     from dptorch.problems.models import mlp
 
-    assert new_figure(1, 2)[1].shape == (1, 2) and cloud_7().constraints.count == 4 and len(mlp([3], 2)) == 4
+    assert new_figure(1, 2)[1].shape == (1, 2)
+    assert cloud_7().constraints.count == 4
+    assert len(mlp([3], 2)) == 4
 
 
 def test_every_module_that_has_moved_still_imports():
@@ -164,7 +167,8 @@ def words_by_row(reference):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_every_choice_and_key_is_still_there(release):
     before, now = words_by_row((release / "keys.txt").read_text(encoding="utf-8")), words_by_row(key_reference())
-    assert len(before) > 130 and before.keys() <= now.keys()
+    assert len(before) > 130
+    assert before.keys() <= now.keys()
     changed = [name for name in before if not before[name] <= now[name]]
     now_chosen = ("algorithm.", "rounds", "privacy.clip")  # their defaults depend on the run
     assert [name for name in changed if not name.startswith(now_chosen)] == []

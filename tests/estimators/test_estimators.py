@@ -24,7 +24,8 @@ def test_a_regression_on_unscaled_columns_is_scikit_learns(name, form):
     theirs = getattr(linear_model, name)(8.0, tol=1e-13, max_iter=100_000).fit(X, y)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, rtol=1e-3, atol=0)
     np.testing.assert_allclose(ours.predict(form(X)), theirs.predict(X), rtol=1e-4)
-    assert ours.converged_ and ours.guarantee_["guarantee"] == "none"
+    assert ours.converged_
+    assert ours.guarantee_["guarantee"] == "none"
 
 
 @pytest.mark.parametrize("algorithm", [None, "newton"])
@@ -44,9 +45,12 @@ def test_a_short_fit_warns(regression):
 def test_a_private_fit_states_its_guarantee_and_writes_nothing(work):
     X = np.random.default_rng(0).normal(size=(4000, 3))
     model = dp.LogisticRegression(epsilon=2.0, classes=[False, True]).fit(X, X[:, 0] > 0)
-    assert model.guarantee_["guarantee"] == "certified" and 1.99 < model.guarantee_["epsilon"] <= 2
-    assert model.score(X, X[:, 0] > 0) > 0.9 and not list(work.iterdir())
+    assert model.guarantee_["guarantee"] == "certified"
+    assert 1.99 < model.guarantee_["epsilon"] <= 2
+    assert model.score(X, X[:, 0] > 0) > 0.9
+    assert not list(work.iterdir())
     seeded = dp.LogisticRegression(epsilon=2.0, random_state=0).fit(X, np.where(X[:, 0] > 0, "ill", "well"))
-    assert seeded.guarantee_["guarantee"] == "conditional" and len(seeded.guarantee_["assumptions"]) == 2
+    assert seeded.guarantee_["guarantee"] == "conditional"
+    assert len(seeded.guarantee_["assumptions"]) == 2
     with pytest.raises(dp.InputError, match="dp_admm"):
         dp.Lasso(epsilon=1.0, algorithm="admm").fit(X, X[:, 0])

@@ -35,7 +35,8 @@ def test_a_default_run_reaches_the_optimum(run, work, keys):
     (work / "own_network.py").write_text(OWN)
     (work / "trace.csv").write_text("round,from,to\n1,0,1\n1,2,3\n2,1,2\n2,3,4\n4,4,0\n")
     summary = run(f"problem=ridge {keys}")
-    assert summary["converged"] and summary["metrics"]["normalized_error"] < 1e-6
+    assert summary["converged"]
+    assert summary["metrics"]["normalized_error"] < 1e-6
 
 
 def test_metrics_and_model_are_of_the_honest_agents(run, work, regression):
@@ -46,7 +47,8 @@ def test_metrics_and_model_are_of_the_honest_agents(run, work, regression):
     left = run(f"{line} algorithm=aug_dgm faults.leave=[4:5]")
     np.testing.assert_allclose(solution(left["out"]), optimum, atol=1e-6)
     attacked = run(f"{line} topology=complete byzantine.agents=[4] byzantine.attack=huge algorithm.robust=trim")
-    assert left["metrics"]["normalized_error"] < 1e-10 and attacked["metrics"]["normalized_error"] < 0.1
+    assert left["metrics"]["normalized_error"] < 1e-10
+    assert attacked["metrics"]["normalized_error"] < 0.1
 
 
 @pytest.mark.parametrize(
@@ -89,13 +91,16 @@ def test_compare_against_a_key_and_against_bytes(run, capsys):
         {row[0]: float(row[header.index(name)]) for row in rows}
         for name in ("normalized_error", "normalized_error_std")
     )
-    assert errors["loss_0.3/admm"] > errors["loss_0/admm"] and min(spreads.values()) > 0
+    assert errors["loss_0.3/admm"] > errors["loss_0/admm"]
+    assert min(spreads.values()) > 0
     output = capsys.readouterr().out
-    assert "±" in output and max(map(len, output.splitlines())) <= 100
+    assert "±" in output
+    assert max(map(len, output.splitlines())) <= 100
     out = run("algorithms=[diging,diging@sign] diging@sign:compression=sign against=bytes rounds=9", command="compare")[
         "out"
     ]
     plain, signs = (
         int(row[read_rows(out / "compare.csv")[0].index("bytes")]) for row in read_rows(out / "compare.csv")[1:]
     )
-    assert plain * 10 == signs * 88 and (out / "compare.png").exists()
+    assert plain * 10 == signs * 88
+    assert (out / "compare.png").exists()

@@ -34,7 +34,8 @@ def correlated(work):
 @pytest.mark.parametrize("line", ["", "agents=20 trials=2", "agents=1", "algorithm=newton topology=directed_ring"])
 def test_correlated_columns_reach_the_optimum_with_its_zeros(run, correlated, capsys, line):
     summary = run(f"{WHOLE} {line}")
-    assert summary["converged"] is True and f"kept {np.count_nonzero(correlated)} of 6" in capsys.readouterr().out
+    assert summary["converged"] is True
+    assert f"kept {np.count_nonzero(correlated)} of 6" in capsys.readouterr().out
     np.testing.assert_allclose(solution(summary["out"])[:-1], correlated, rtol=1e-3, atol=0)
     assert int(read_rows(summary["out"] / "history.csv")[-1][0]) == summary["rounds"]
 
@@ -45,7 +46,8 @@ def test_a_run_that_ends_short_says_so(run, correlated, capsys, line, rounds):
     assert (summary["converged"], summary["rounds"]) == (
         False,
         rounds,
-    ) and "did not converge" in capsys.readouterr().out
+    )
+    assert "did not converge" in capsys.readouterr().out
 
 
 def test_a_private_run_and_a_comparison_keep_their_rounds(run):
@@ -61,7 +63,8 @@ def test_an_adaptive_run_resumes_exactly(run, work, correlated):
     assert run("resume=true out=run")["rounds"] == whole["rounds"] > 150
     for file in sorted(work.glob("run/checkpoints/*.pt"))[1:]:
         file.unlink()
-    assert run("resume=true out=run")["rounds"] == whole["rounds"] and (solution(whole["out"]) == expected).all()
+    assert run("resume=true out=run")["rounds"] == whole["rounds"]
+    assert (solution(whole["out"]) == expected).all()
 
 
 @pytest.mark.parametrize("loss, classes", [("squared", None), ("logistic", None), ("multinomial", 2)])
@@ -180,7 +183,8 @@ def test_metrics_on_a_given_split_are_scikit_learns(run, study, name, marks):
 def test_public_tables_reach_scikit_learns_objective(run, shared, line, objective):
     summary = run(f"data.test_fraction=0 data.path={shared}/tables/{line}")
     assert summary["metrics"]["objective"] == pytest.approx(objective, rel=1e-6)
-    assert summary["converged"] and summary["metrics"]["normalized_error"] < 1e-6
+    assert summary["converged"]
+    assert summary["metrics"]["normalized_error"] < 1e-6
 
 
 def test_the_textbooks_split_of_the_prostate_data(run, shared):

@@ -51,7 +51,8 @@ def test_a_schema_with_no_source_counts_as_inferred_in_a_runs_folder(run, work, 
 
 def test_a_seed_on_ones_own_data_is_an_assumption(run, rows):
     privacy = run(f"{GIVEN} seed=1")["privacy"]
-    assert privacy["guarantee"] == "conditional" and "seed" in privacy["assumptions"][0]
+    assert privacy["guarantee"] == "conditional"
+    assert "seed" in privacy["assumptions"][0]
     assert label(run(f"{PRIVATE} seed=1")) == "certified"  # generated data has nothing to hide
 
 
@@ -64,7 +65,8 @@ def test_two_sheets_of_one_file_share_no_noise(run, work, rows):
     book.save("t.xlsx")
     line = f"{PRIVATE} data.path=t.xlsx data.schema=public.json seed=1"
     first, again, second = (solution(run(f"{line} data.sheet={n}")["out"]) for n in ("first", "first", "second"))
-    assert (first == again).all() and np.abs(first - second).max() > 0.01
+    assert (first == again).all()
+    assert np.abs(first - second).max() > 0.01
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,8 @@ def test_a_cell_of_two_lines_is_still_one_record(run, work, rows):
 
 def test_a_record_cannot_become_the_header(run, refused, work, rows):
     write(work, rows, header="")
-    assert label(run(GIVEN)) == "conditional" and label(run(f"{GIVEN} data.header=false")) == "certified"
+    assert label(run(GIVEN)) == "conditional"
+    assert label(run(f"{GIVEN} data.header=false")) == "certified"
     write(work, [*rows[:9], "x,note,y", *rows[10:]], header="")
     assert "data.header=false" in refused(f"run {GIVEN}")
 
@@ -103,7 +106,8 @@ def test_a_record_cannot_become_the_header(run, refused, work, rows):
 def test_an_extreme_record_does_not_end_a_private_run(run, work, rows, problem, record):
     write(work, [record, *rows, record])
     summary = run(f"{GIVEN} {problem}")
-    assert label(summary) == "certified" and np.isfinite(solution(summary["out"])).all()
+    assert label(summary) == "certified"
+    assert np.isfinite(solution(summary["out"])).all()
 
 
 def test_nor_does_one_on_which_the_loss_raises(run, work, rows):
@@ -134,7 +138,8 @@ def test_a_libsvm_run_whose_keys_fix_everything_is_certified(run, refused, work)
 
 def test_trials_on_ones_own_data_compose(run, rows, capsys):
     together = run(f"{GIVEN} trials=10")["privacy"]["epsilon_of_all_trials"]
-    assert together == pytest.approx(3.62, abs=0.005) and "Together the 10 trials" in capsys.readouterr().out
+    assert together == pytest.approx(3.62, abs=0.005)
+    assert "Together the 10 trials" in capsys.readouterr().out
     run(f"{GIVEN} algorithms=[dgd,extra] trials=5".removeprefix("algorithm=dgd"), command="compare")
     assert f"spend ε = {together:.6g}" in capsys.readouterr().out
 

@@ -33,13 +33,17 @@ def test_one_command_gives_a_certified_model_that_names_no_category(run, work):
     write(work)
     summary = run(LINE)
     privacy, text = summary["privacy"], (summary["out"] / "release/schema.json").read_text()
-    assert (
-        privacy["guarantee"] == "certified" and 1.999 < privacy["epsilon"] <= 2 and summary["metrics"]["test_r2"] > 0.85
-    )
-    assert "north" not in text and "person" not in text
+    assert privacy["guarantee"] == "certified"
+    assert 1.999 < privacy["epsilon"] <= 2
+    assert summary["metrics"]["test_r2"] > 0.85
+    assert "north" not in text
+    assert "person" not in text
     density, gain, days, gaps, ward = json.loads(text)["columns"]
-    assert density["center"] == pytest.approx(0.994, abs=0.003) and 0.002 < density["scale"] < 0.006
-    assert 1000 < gain["scale"] < 3000 and 15 < days["scale"] < 150 and gaps["fill"] == pytest.approx(50, abs=5)
+    assert density["center"] == pytest.approx(0.994, abs=0.003)
+    assert 0.002 < density["scale"] < 0.006
+    assert 1000 < gain["scale"] < 3000
+    assert 15 < days["scale"] < 150
+    assert gaps["fill"] == pytest.approx(50, abs=5)
     assert 2 <= len(ward["categories"]) <= 6
     run(f"run={summary['out']}/release data.path=t.csv out=p.csv", command="predict")
     predicted, true = (
@@ -55,7 +59,8 @@ def test_a_file_with_no_header_is_certified_too(run, work):
 
 def test_a_small_table_is_refused_before_anything_is_released(refused, work):
     write(work, rows=200)
-    assert "needs about" in refused(f"run {LINE}") and not (work / "runs").exists()
+    assert "needs about" in refused(f"run {LINE}")
+    assert not (work / "runs").exists()
 
 
 def test_a_resumed_run_replays_its_histograms_or_is_refused(run, refused, work):

@@ -41,7 +41,8 @@ def test_a_run_killed_again_and_again_ends_bit_for_bit(work, launcher):
         wait_for_round("broken", round_, process)
         time.sleep(chance.random() / 20)
         os.kill(chance.choice(workers(process)) if launcher != PYTHON else process.pid, number)
-        assert process.wait(100) != 0 and not (work / "broken/summary.json").exists()
+        assert process.wait(100) != 0
+        assert not (work / "broken/summary.json").exists()
     assert start(launcher, "out=broken resume=true").wait(200) == 0
     assert_same_run(work / "whole", work / "broken")
 
@@ -50,7 +51,8 @@ def test_torchrun_restarts_by_itself(run, work):
     process = start([*torchrun(2), "--max-restarts=1"], f"{LONG} out=restarted")
     wait_for_round("restarted", 100, process)
     os.kill(workers(process)[0], signal.SIGKILL)
-    assert "resuming after round" in process.communicate(timeout=200)[0] and process.returncode == 0
+    assert "resuming after round" in process.communicate(timeout=200)[0]
+    assert process.returncode == 0
     np.testing.assert_allclose(solution(work / "restarted"), solution(run(LONG)["out"]), atol=1e-9)
 
 
@@ -64,14 +66,17 @@ def test_a_frozen_rank_is_named(work):
         time.sleep(0.05)
     os.kill(frozen, signal.SIGKILL)  # torchrun would wait 30 seconds to do this
     errors = process.communicate(timeout=100)[1]
-    assert process.returncode != 0 and "waited for rank" in errors and "had no answer in 3 s" in errors
+    assert process.returncode != 0
+    assert "waited for rank" in errors
+    assert "had no answer in 3 s" in errors
 
 
 def test_ctrl_c_leaves_a_run_that_resumes(run, work):
     process = start(PYTHON, "algorithm=dgd rounds=10000000 out=a")
     wait_for_round("a", 0, process)
     process.send_signal(signal.SIGINT)
-    assert "resume=true" in process.communicate(timeout=60)[1] and process.returncode == 130
+    assert "resume=true" in process.communicate(timeout=60)[1]
+    assert process.returncode == 130
     done = max(int(file.stem[-9:]) for file in work.glob("a/checkpoints/*.pt"))
     assert run(f"resume=true out=a rounds={done + 5}")["traffic"]["messages"] == 10 * (done + 5)
 
@@ -124,7 +129,9 @@ def test_a_failed_write_loses_no_earlier_checkpoint(run, work):
     limit = "import resource, sys; from dptorch.cli.main import main; "
     limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (99999, 99999))"
     result = launch([*PYTHON, "-c", f"{limit}; sys.exit(main('run resume=true out=a rounds=4'.split()))"])
-    assert result.returncode == 1 and "checkpoints are whole" in result.stderr and "Traceback" not in result.stderr
+    assert result.returncode == 1
+    assert "checkpoints are whole" in result.stderr
+    assert "Traceback" not in result.stderr
     assert run("resume=true out=a rounds=4")["rounds"] == 4
 
 
