@@ -66,12 +66,12 @@ from .optim.newton.newton import Newton as Newton
 from .optim.private import make_private as make_private
 from .privacy.accounting.accountants import moments_epsilon as moments_epsilon
 from .privacy.accounting.accountants import tight_epsilon as tight_epsilon
-from .privacy.accounting.budget_ledger import BudgetLedger as BudgetLedger
 from .privacy.accounting.calibration import calibrate as calibrate
 from .privacy.accounting.calibration import round_multiplier as round_multiplier
 from .privacy.accounting.events import Gaussian as Gaussian
 from .privacy.accounting.events import Pure as Pure
 from .privacy.budget import Budget as Budget
+from .privacy.lasting_budget.budget_ledger import BudgetLedger as BudgetLedger
 from .problems.constrained.constraints import FunctionConstraints as FunctionConstraints
 from .problems.constrained.constraints import QuadraticConstraints as QuadraticConstraints
 from .problems.constrained.optimum import constrained_optimum as constrained_optimum

@@ -2,12 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 from dptorch.cli.hydra.overrides import Request
 from dptorch.errors import InputError, require_choice
 
-COMMANDS = ("run", "compare", "leak", "audit", "budget", "predict", "schema", "certificate", "keys")
+COMMANDS = ("run", "compare", "leak", "audit", "budget", "ledger", "predict", "schema", "certificate", "keys")
 _MULTI_PROCESS_COMMANDS = ("run", "compare", "keys")
 _INFO_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
@@ -47,7 +48,7 @@ def command_and_request(flags: Namespace, ranks: int) -> tuple[str, Request]:
     """Return the command's name and its checked request. With --multirun, the name is "sweep"."""
     command, overrides = _split_command(flags.words)
     require_choice("The command", command, COMMANDS)
-    request = empty_request(flags).plus(*overrides).checked()
+    request = replace(empty_request(flags), command=command).plus(*overrides).checked()
     _require_compatible_flags(flags, command)
     if ranks > 1 and command not in _MULTI_PROCESS_COMMANDS:
         raise InputError(f"{command} runs in one process. Launch it without torchrun.")

@@ -13,6 +13,7 @@ dptorch: private decentralized and federated optimization
   dptorch leak     algorithms=[a,b] KEY=VALUE ...   recover records from the messages
   dptorch audit    KEY=VALUE ...                    test a stated epsilon; status 1 if refuted
   dptorch budget   KEY=VALUE ...                    noise for a budget, or budget for a noise level
+  dptorch ledger   out=FILE privacy.epsilon=3       a data set's lasting budget; privacy.ledger=FILE shows it
   dptorch predict  run=DIR data.path=FILE out=FILE.csv
   dptorch schema   data.path=FILE out=schema.json   from public rows, or from a header alone
   dptorch certificate site=K out=DIR                a site's key and certificate, for tls=DIR

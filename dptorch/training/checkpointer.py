@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dptorch.errors import Interrupted
-from dptorch.privacy.accounting.admission import TRAINING_KEYS
+from dptorch.privacy.lasting_budget.admission import TRAINING_KEYS
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 from dptorch.training.checkpoint_files import CheckpointFiles

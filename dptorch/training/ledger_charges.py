@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 from dptorch._utils.json_files import write_json
 from dptorch.errors import BudgetExceeded, InputError
-from dptorch.privacy.accounting import admission, ledger_file, ledger_view
-from dptorch.privacy.accounting.budget_ledger import ledger_path
-from dptorch.privacy.accounting.charges import Charge
+from dptorch.privacy.lasting_budget import admission, ledger_file, ledger_view
+from dptorch.privacy.lasting_budget.budget_ledger import ledger_path
+from dptorch.privacy.lasting_budget.charges import Charge
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 from dptorch.training.planned_charge import planned_charge, released, schema_releases

@@ -9,12 +9,14 @@ from dptorch.config.keys import Config
 from dptorch.errors import InputError
 from dptorch.optim.private import calibrated
 from dptorch.privacy.accounting.accountants import Releases
-from dptorch.privacy.accounting.charges import Charge
 from dptorch.privacy.accounting.events import Event, Gaussian
+from dptorch.privacy.lasting_budget.charges import Charge
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import CuratorNoise, IndependentNoise
 from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.task import Task
+
+_SCHEMA_WAS_CHARGED = "the run that learned the schema was charged to this ledger too, or read other records"
 
 
 def schema_releases(task: Task) -> tuple[Gaussian, ...]:
@@ -44,6 +46,9 @@ def planned_charge(task: Task, for_the_schema: Sequence[Gaussian], folder: Path 
         shares = task.optimizer.reserved_shares(vars(task.optimizer), budget)
         event, one_off = calibrated(budget, shares, gradients, event.sample_rate)
     of_a_trial = Counter[Event](one_off.values()) + Counter({event: gradients})
+    assumptions = list(guarantee.assumptions)
+    if guarantee.earlier_releases:
+        assumptions.append(_SCHEMA_WAS_CHARGED)
     return Charge(
         run=_in_words(config, folder),
         releases=_of_all_trials(of_a_trial, config.trials, for_the_schema),
@@ -52,7 +57,7 @@ def planned_charge(task: Task, for_the_schema: Sequence[Gaussian], folder: Path 
         grouping=_grouping(task),
         noise=_kind_of_noise(mechanism),
         adversaries=(str(guarantee.adversary),),
-        assumptions=tuple(guarantee.assumptions),
+        assumptions=tuple(assumptions),
         is_seeded=task.noise_seed is not None,
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from dptorch._utils.files import write_tensors
 from dptorch.errors import InputError
-from dptorch.privacy.accounting.admission import SCHEMA_KEYS
+from dptorch.privacy.lasting_budget.admission import SCHEMA_KEYS
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import PrivatePreprocessing, Task
 from dptorch.tasks.world import World

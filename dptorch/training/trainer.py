@@ -9,7 +9,7 @@ from dptorch._utils.json_files import write_json
 from dptorch.config.keys import Config
 from dptorch.config.stored import config_text
 from dptorch.data.text import write_csv
-from dptorch.privacy.accounting.admission import TRAINING_KEYS
+from dptorch.privacy.lasting_budget.admission import TRAINING_KEYS
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World

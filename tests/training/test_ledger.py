@@ -14,6 +14,7 @@ import pytest
 from helpers import finish, launch, start_ranks
 from scipy.optimize import brentq
 from scipy.stats import norm
+from sklearn.model_selection import GridSearchCV
 
 import dptorch as dp
 
@@ -80,7 +81,7 @@ def test_a_first_run_may_take_the_whole_budget_and_leaves_nothing(ledger, batch_
 
 def test_sampled_runs_are_charged_with_their_amplification(ledger):
     noise = fit(ledger, batch_size=3, rounds=10, trials=2).guarantee["noise"]
-    assert ledger.spent == dp.tight_epsilon({dp.Gaussian(noise["multiplier"], 0.25): 20}, 1e-5)
+    assert ledger.spent == dp.tight_epsilon({dp.Gaussian(noise["multiplier"], noise["sample_rate"]): 20}, 1e-5)
 
 
 def test_a_refused_run_leaves_no_folder_and_no_charge(ledger, work):
@@ -262,6 +263,19 @@ def test_no_histogram_is_sent_unless_the_training_fits_too(ledger, with_a_privat
 def test_a_private_schema_goes_with_batches(ledger, with_a_private_schema):
     result = with_a_private_schema(ledger, algorithm="dgd", batch_size=600)
     assert ledger.spent == pytest.approx(result.guarantee.epsilon)
+
+
+def test_a_schema_that_was_learned_earlier_is_not_charged_again(ledger, with_a_private_schema):
+    with_a_private_schema(ledger, out="run")
+    with_a_private_schema(ledger, schema="run/release/schema.json", epsilon=1.0, positive=None, categorical=None)
+    assert ledger.spent == together(2.0, 1.0)
+
+
+@pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_each_fit_of_a_grid_search_is_charged(ledger, jobs):
+    search = GridSearchCV(dp.Lasso(epsilon=1.0, ledger=ledger), {"alpha": [0.01, 0.1]}, cv=2, n_jobs=jobs)
+    search.fit(*DATA)
+    assert ledger.spent == together(*[1.0] * 5)
 
 
 def edited(statement):

@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
-from dptorch.cli.hydra.sweeps import Point, Sweep, launch, plan_sweep
+from dptorch.cli.hydra.sweeps import Point, Sweep, launch, plan_sweep, subfolders
 from dptorch.config.keys import Config
 from dptorch.errors import InputError
 from dptorch.tasks.world import World
 from dptorch.training.reports.terminal import say
-from dptorch.training.run_folder import claim_folder
+from dptorch.training.run_folder import claimed_folder
 from dptorch.training.series import Outcome, Series, finished, require_finished, spent_together
 
 _SEARCH_CAVEAT = "The search chose its settings from metrics on the raw data. That choice is outside every guarantee."
@@ -32,7 +32,9 @@ def sweep_command(request: Request, world: World) -> int:
     if not sweep.is_serial:
         series.tasks.clear()  # other processes build their own tasks
 
-    folder, continuing = claim_folder(out, "sweep", sweep.resume, world)
+    with claimed_folder(out, "sweep", sweep.resume, world) as (folder, continuing):
+        if sweep.resume or world.restarted:
+            series.require_room(_folders_of_the_runs(sweep, configs, folder, in_folder) if continuing else {})
     with TemporaryDirectory(prefix=".outcomes-", dir=folder) as outcome_folder:
         runner = _PointRunner(series, configs, Path(outcome_folder), continuing, in_folder, sweep)
         launch(sweep, folder, runner, in_folder)
@@ -65,6 +67,15 @@ def _common_folder(sweep: Sweep, configs: dict[str, Config]) -> tuple[str | None
     if len(outs) < len(configs):
         raise InputError("Some runs of this sweep would share an out. Name every swept key in it, or none.")
     return None, False
+
+
+def _folders_of_the_runs(sweep: Sweep, configs: dict[str, Config], folder: Path, in_folder: bool) -> dict[str, Path]:
+    """Return the folder of each run that names a ledger, by the run's name."""
+    charged = [name for name, config in configs.items() if config.privacy.ledger is not None]
+    if not (charged and in_folder):
+        return {name: Path(str(configs[name].out)).expanduser() for name in charged}
+    names = subfolders(sweep)
+    return {name: folder / names[int(name)] for name in charged}
 
 
 @dataclass

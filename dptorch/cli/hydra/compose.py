@@ -42,6 +42,12 @@ _SECTIONS_THAT_CHOOSE = (
     "topology",
     "batch_size",
 )
+_COMMANDS_WITH_A_LEDGER = ("run", "compare", "ledger")
+_WHY_NOT_CHARGED = {
+    "audit": "it repeats a run thousands of times, so it is for public or made-up records",
+    "leak": "it shows the records themselves, so it is for public or made-up ones",
+    "schema": "it reads rows as they are, so they must be public or made up",
+}
 _HYDRA_KEYS_OF_ONE_RUN = (
     "hydra.run.dir",
     "hydra.searchpath",
@@ -157,6 +163,7 @@ def _settle(node: DictConfig, request: Request, app: App, sweeping: bool, stored
             node.out = None
     config = to_config({name: _resolved(node, name) for name in map(str, node) if name not in ("hydra", "tuned")})
     config.out = output_folder(node, sweeping)
+    _require_a_use_for_a_ledger(config, request.command)
 
     def declared_in_its_file() -> Collection[str]:
         if stored is not None:
@@ -166,6 +173,14 @@ def _settle(node: DictConfig, request: Request, app: App, sweeping: bool, stored
 
     config.algorithm.settings = checked_algorithm_keys(config, given, declared_in_its_file)
     return config
+
+
+def _require_a_use_for_a_ledger(config: Config, command: str) -> None:
+    """Raise an error if a key or a config file names a ledger for a command that would not charge it."""
+    if config.privacy.ledger is None or command in _COMMANDS_WITH_A_LEDGER:
+        return
+    reason = _WHY_NOT_CHARGED.get(command, "it makes no private release")
+    raise InputError(f"{command} cannot be charged to a ledger: {reason}. Give it privacy.ledger=null.")
 
 
 def _require_no_objects(node: DictConfig) -> None:

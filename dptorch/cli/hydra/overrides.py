@@ -58,7 +58,7 @@ class Override:
 class Request:
     """A request holds the overrides of one command, and Hydra's flags that say where its config files are.
 
-    ``started`` is the time that ${now:...} reads.
+    ``started`` is the time that ${now:...} reads, and ``command`` is the command that will take the settings.
     """
 
     overrides: tuple[Override, ...] = ()
@@ -66,6 +66,7 @@ class Request:
     config_path: str | None = None
     config_name: str | None = None
     started: datetime = field(default_factory=datetime.now)
+    command: str = "run"
 
     @property
     def keys(self) -> list[str]:

@@ -88,6 +88,13 @@ def plan_sweep(request: Request) -> Sweep:
         )
 
 
+def subfolders(sweep: Sweep) -> list[str]:
+    """Return the name of the folder that Hydra gives each run of a grid."""
+    with hydra_app(sweep.request) as app:
+        points = enumerate(sweep.points or [])
+        return [str(app.compose(point, number=number).hydra.sweep.subdir) for number, point in points]
+
+
 def launch(sweep: Sweep, folder: Path, run: Callable[[Point], float], in_folder: bool) -> None:
     """Have Hydra call ``run`` for each point of a sweep. It returns the value that a search optimizes.
 

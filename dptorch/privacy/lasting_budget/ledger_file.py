@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dptorch._utils.files import sync_folder
 from dptorch.errors import InputError
-from dptorch.privacy.accounting.charges import Charge, Terms
+from dptorch.privacy.lasting_budget.charges import Charge, Terms
 
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"dpbl")  # tells a ledger from any other SQLite file

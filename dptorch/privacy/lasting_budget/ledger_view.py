@@ -7,8 +7,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from dptorch._utils.text_tables import printable, text_table
 from dptorch.privacy.accounting.accountants import tight_epsilon
 from dptorch.privacy.accounting.events import Event
-from dptorch.privacy.accounting.ledger_file import Contents, Entry
 from dptorch.privacy.accounting.privacy_filter import PrivacyFilter
+from dptorch.privacy.lasting_budget.ledger_file import Contents, Entry
 
 _DIGITS = 6
 _HEADER = ("charge", "time (UTC)", "run", "ε alone", "releases", "noise", "guarantee")

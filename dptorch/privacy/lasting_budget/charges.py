@@ -90,9 +90,10 @@ class Charge:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Charge":
         """Return the charge that ``to_json`` has described."""
-        releases = {_EVENT_CLASSES[kind](**fields): count for kind, fields, count in stored["releases"]}
+        releases = {_EVENT_CLASSES[kind](**values): count for kind, values, count in stored["releases"]}
         caveats = {name: tuple(stored[name]) for name in ("adversaries", "assumptions")}
-        return cls(**stored | caveats | {"releases": releases})
+        fields: dict[str, Any] = stored | caveats | {"releases": releases}
+        return cls(**fields)
 
 
 def under_replacement(releases: Releases) -> Releases:

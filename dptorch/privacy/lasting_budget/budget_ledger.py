@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 
 from dptorch.errors import InputError, require_choice, require_positive
-from dptorch.privacy.accounting import ledger_file, ledger_view
 from dptorch.privacy.accounting.accountants import require_delta
-from dptorch.privacy.accounting.charges import Terms
 from dptorch.privacy.accounting.events import ADJACENCIES
 from dptorch.privacy.accounting.privacy_filter import PrivacyFilter
 from dptorch.privacy.budget import UNITS
+from dptorch.privacy.lasting_budget import ledger_file, ledger_view
+from dptorch.privacy.lasting_budget.charges import Terms
 
 
 class BudgetLedger(os.PathLike[str]):

@@ -11,10 +11,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from dptorch.errors import InputError
-from dptorch.privacy.accounting import ledger_file
-from dptorch.privacy.accounting.charges import Charge
-from dptorch.privacy.accounting.ledger_file import Contents, Entry
-from dptorch.privacy.accounting.ledger_view import filter_of, remaining, rounded_down, rounded_up
+from dptorch.privacy.lasting_budget import ledger_file
+from dptorch.privacy.lasting_budget.charges import Charge
+from dptorch.privacy.lasting_budget.ledger_file import Contents, Entry
+from dptorch.privacy.lasting_budget.ledger_view import filter_of, remaining, rounded_down, rounded_up
 
 # A name of keys begins with their use. What a run will release is final only once it has the keys of its training.
 SCHEMA_KEYS = "schema-"
