@@ -10,7 +10,7 @@ from typing import Any
 
 from dptorch.api.draft import Draft
 from dptorch.api.inputs import add_data
-from dptorch.api.objects import ADD_AN_OBJECT, add_algorithm, add_problem
+from dptorch.api.objects import ADD_AN_OBJECT, add_algorithm, add_problem, require_fitting_ids
 from dptorch.autotune.algorithm_choice import choose_algorithm
 from dptorch.autotune.key_defaults import with_key_defaults
 from dptorch.config.algorithms import algorithm_class, checked_algorithm_keys, shipped_keys
@@ -64,6 +64,7 @@ def draft_of(problem: Any, data: Any, keywords: Mapping[str, Any]) -> Draft:
     add_data(draft, data, test)
     if "owners" in draft.objects and "records" not in draft.objects:
         raise InputError("owners goes with one pair of arrays or one data set. For a table, use partition_column.")
+    require_fitting_ids(draft, data)
     return draft
 
 

@@ -13,8 +13,10 @@ import networkx as nx
 import numpy as np
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from dptorch.api.draft import Draft
+from dptorch.api.inputs import dataset_of
 from dptorch.comm.byzantine import Byzantine
 from dptorch.comm.compression import Compressor
 from dptorch.comm.faults import Faults
@@ -180,6 +182,31 @@ def _add_owners(draft: Draft, owners: Any) -> None:
     _, draft.objects["owners"] = np.unique(np.asarray(owners), return_inverse=True)
 
 
+def _add_ids(draft: Draft, ids: Any) -> None:
+    if isinstance(ids, str | int):
+        draft.give("data.id", ids)
+    else:
+        draft.objects["persons"] = ids
+
+
+def require_fitting_ids(draft: Draft, data: Any) -> None:
+    """Raise an error if ids were given one by one, and cannot be matched to the records of ``data`` by position."""
+    ids = draft.objects.get("persons")
+    if ids is None:
+        return
+    if draft.tree["data"]["name"] != "memory":
+        raise InputError("An id for each record goes with arrays or data sets. For a table, give its column's name.")
+    by_agent = draft.objects.get("by_agent")
+    if by_agent is not None and not (isinstance(ids, list | tuple) and len(ids) == len(by_agent)):
+        raise InputError(f"The data is a list for {len(by_agent)} agents, so id must be a list with the ids of each.")
+    for part in [data] if by_agent is None else data:
+        if isinstance(part, DataLoader) and dataset_of(part) is not part.dataset:
+            raise InputError(
+                "The DataLoader's sampler picks the records, so it is unclear which of them an id is for. Give a "
+                "Subset, with one id for each of its items."
+            )
+
+
 def _add_collate(draft: Draft, collate: Any) -> None:
     if callable(collate):
         draft.objects["collate"] = collate
@@ -213,6 +240,7 @@ ADD_AN_OBJECT: dict[str, Callable[[Draft, Any], None]] = {
     "compression": _add_compression,
     "byzantine": _add_byzantine,
     "owners": _add_owners,
+    "id": _add_ids,
     "collate": _add_collate,
     "classes": _add_labels("data.classes"),
     "positive": _add_labels("data.positive"),

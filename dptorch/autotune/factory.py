@@ -199,10 +199,11 @@ class _Builder(Generic[Kind]):
         if declared:
             return declared
         squared_norm = self.statistics.typical
-        if not ("lr" in self.chosen and squared_norm and self.statistics.has_classes and budget.unit == "record"):
+        if not ("lr" in self.chosen and squared_norm and self.statistics.has_classes and budget.unit != "agent"):
             return None
         shift = record_shift(self.kind, self.objective, budget, settings, self.spec.rounds)
-        return clipping_norm.tabular_module_clip(squared_norm, shift * float(self.objective.records.counts.sum()))
+        units = float(self.objective.records.counts_of(budget.unit).sum())
+        return clipping_norm.tabular_module_clip(squared_norm, shift * units)
 
     def _shorten_module_step(self, optimizer: Kind, mechanism: GaussianMechanism, settings: Settings) -> None:
         """Lower a private module's learning rate to what its noise allows."""

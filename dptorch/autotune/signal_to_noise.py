@@ -23,7 +23,8 @@ def record_shift(
 ) -> float:
     """Return μ: about how far one record moves the whole run's releases, in standard deviations of their noise."""
     releases = rounds * kind.traits.count_releases(settings)
-    event, _ = calibrated(budget, kind.reserved_shares(settings, budget), releases, sample_rate(objective))
+    rate = sample_rate(objective, budget.unit)
+    event, _ = calibrated(budget, kind.reserved_shares(settings, budget), releases, rate)
     adjacency_factor = 1 if budget.adjacency == "replace" else 2  # adding or removing has half the sensitivity
     return event.sample_rate * math.sqrt(releases) / event.noise_multiplier * adjacency_factor
 
@@ -38,7 +39,7 @@ def linear_signal(
     statistics: PublicStatistics,
 ) -> Signal:
     """Return the ``Signal`` of a private linear model."""
-    mean_records = float(objective.records.counts.mean())
+    mean_records = float(objective.records.counts_of(budget.unit).mean())
     is_client_level = budget.unit == "agent"
     protected_units = 1.0 if is_client_level else mean_records
     shift = record_shift(kind, objective, budget, settings, rounds)

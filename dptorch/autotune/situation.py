@@ -36,7 +36,7 @@ def situation_of(
         rounds=spec.rounds,
         curvature=curvature,
         unit_step=step_size.plain_module_step(is_private, statistics),
-        records=float(objective.records.counts.mean()),
+        records=float(objective.records.counts_of(spec.budget.unit if spec.budget else "record").mean()),
         batch_size=objective.batch_size,
         has_l1=bool(torch.as_tensor(objective.l1).any()),
         rough=objective.batch_size is not None or (loss is not None and not loss.smooth),

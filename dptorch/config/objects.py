@@ -41,7 +41,8 @@ class Objects:
         test_records: The same for the test records.
         by_agent: One table or one set of records for each agent. Those of another rank's agents may be None.
         owners: The agent of each of the ``records``, counted from 0.
-        persons: The person of each of the ``records``, in place of the column ``data.id``.
+        persons: The person of each of the ``records``, in place of the column ``data.id``. With ``by_agent``, a list
+            that has such ids for each agent.
         collate: A function that makes a batch of a data set's items, in place of ``data.collate``.
         module: A module, in place of ``problem._target_``.
         loss: A ``Loss`` or a module's torch loss, in place of ``problem.loss``.
@@ -60,7 +61,7 @@ class Objects:
     test_records: Any = None
     by_agent: Sequence[Any] | None = None
     owners: "np.ndarray | None" = None
-    persons: "np.ndarray | None" = None
+    persons: Any = None
     collate: Callable[[list[Any]], Any] | None = None
     module: "nn.Module | None" = None
     loss: Any = None

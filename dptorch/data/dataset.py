@@ -35,6 +35,7 @@ class Dataset:
         source_shape: The shape of one of its inputs.
         source_digest: The digest of its items.
         extras: Further numbers for each training record by name, such as weights or offsets.
+        persons: Each training record's person, numbered in the order of the ids, if the run protects persons.
     """
 
     features: Matrix
@@ -52,6 +53,7 @@ class Dataset:
     source_shape: tuple[int, ...] = ()
     source_digest: str = ""
     extras: dict[str, np.ndarray] = field(default_factory=dict)
+    persons: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.targets.shape[int(self.per_trial)]
@@ -79,12 +81,14 @@ class Dataset:
             targets=self.targets[index],
             owners=None if self.owners is None else self.owners[rows],
             extras={name: values[..., rows] for name, values in self.extras.items()},
+            persons=None if self.persons is None else self.persons[rows],
         )
 
     def digest(self) -> str:
-        """Return a hash of the training records and their owners, to recognise the same data later."""
+        """Return a hash of the training records, their owners and their persons, to recognise the same data later."""
         owners: ArrayLike = [] if self.owners is None else self.owners
-        return array_digest(self.features, self.targets, owners) + self.source_digest + extras_digest(self.extras)
+        digest = array_digest(self.features, self.targets, owners) + self.source_digest + extras_digest(self.extras)
+        return digest if self.persons is None else digest + array_digest(self.persons)
 
 
 def extras_digest(extras: Mapping[str, ArrayLike]) -> str:

@@ -73,3 +73,10 @@ class Tiles:
         trials = self.network.trials
         local_rows = range(self._slots.start * trials, self._slots.stop * trials)
         return Stream(purpose, seed, local_rows, self._total * trials)
+
+
+def filled_places(network: Network, counts: np.ndarray, tiles: Tiles | None) -> np.ndarray:
+    """Return a mask of shape (local agents or tiles, length) that is True for a record and False for padding."""
+    if tiles:
+        return tiles.filled.cpu().numpy()
+    return np.arange(counts.max()) < counts[network.local][:, None]

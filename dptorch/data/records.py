@@ -16,7 +16,9 @@ from dptorch._utils.digests import array_digest
 from dptorch.comm.network import Network
 from dptorch.data.dataset import extras_digest
 from dptorch.data.partition import even_owners
-from dptorch.data.ragged_batches import Tiles, pays_to_tile
+from dptorch.data.person_ids import checked_persons, even_owners_by_person, require_one_agent_each
+from dptorch.data.persons import Persons, count_persons
+from dptorch.data.ragged_batches import Tiles, filled_places, pays_to_tile
 from dptorch.data.stacking import Features, checked_extras, concatenate, place_in_blocks
 from dptorch.data.torch_datasets import Batch, Collate, Source, Zipped, is_structured, resolve_tuples, rows_of
 from dptorch.errors import InputError
@@ -34,10 +36,12 @@ class Records:
         network: The network whose agents hold them.
         features: (blocks, length, ...), or a scipy matrix with blocks × length rows.
         targets: (blocks, length, ...).
-        counts: The public number of records of every agent in the network.
+        counts: The number of records of every agent in the network, which is public unless persons are protected.
+            After ``local`` with ``persons``, only those of the local agents are true.
         source: A data set, if the features are only the numbers of its items.
         extras: Further numbers for each record by name, such as weights or offsets, each (blocks, length). Only a
             ``Loss`` that declares them reads them.
+        persons: Which records belong to one person. Only a budget with ``unit="person"`` reads them.
     """
 
     network: Network
@@ -46,17 +50,25 @@ class Records:
     counts: np.ndarray
     source: Source | None = None
     extras: dict[str, Tensor] = field(default_factory=dict)
+    persons: Persons | None = None
 
     @classmethod
     def from_dataset(
-        cls, network: Network, dataset: Any, owners: ArrayLike | None = None, *, collate: Collate | None = None
+        cls,
+        network: Network,
+        dataset: Any,
+        owners: ArrayLike | None = None,
+        *,
+        collate: Collate | None = None,
+        persons: ArrayLike | None = None,
     ) -> "Records":
         """Spread a torch Dataset over the agents, for a module. It is read lazily, so random transforms stay fresh.
 
         An item is (inputs, target), or a dict with "labels". In a private run ``collate`` gets one item at a time.
+        ``persons`` is as in ``split``.
         """
         source = dataset if isinstance(dataset, Source) else Source(dataset, collate)
-        return cls._split_source(network, source, owners, None)
+        return cls._split_source(network, source, owners, None, persons)
 
     @classmethod
     def split(
@@ -68,6 +80,7 @@ class Records:
         *,
         per_trial: bool = False,
         extras: Mapping[str, ArrayLike] | None = None,
+        persons: ArrayLike | None = None,
     ) -> "Records":
         """Give record i to agent ``owners[i]``; by default, consecutive runs of nearly equal length.
 
@@ -75,15 +88,21 @@ class Records:
         axis over the trials. For a module, either may also be a dict or tuple of tensors, or a list of tensors of
         unequal shapes. A tuple holds several inputs if each of its parts has an entry for every record, and
         otherwise it holds the records.
+
+        ``persons`` has an id, which is text or a number, for each record. A person's records must have one owner, and
+        by default the agents get nearly equal numbers of persons.
         """
         sides: tuple[Any, Any] = (features, targets)
         if not per_trial:
             (sides,) = resolve_tuples([sides], None if owners is None else np.size(owners))
             if any(map(is_structured, sides)):
-                return cls._split_source(network, Source(Zipped(*sides)), owners, extras)
+                return cls._split_source(network, Source(Zipped(*sides)), owners, extras, persons)
         feature_shape, target_shape = map(np.shape, sides)
         axis = int(per_trial)
         total = feature_shape[axis]
+        numbers = None if persons is None else checked_persons(persons, total)
+        if owners is None and numbers is not None:
+            owners = even_owners_by_person(numbers, network.agents)
         owners = even_owners(total, network.agents) if owners is None else np.asarray(owners)
         if not total == target_shape[axis] == len(owners):
             sizes = f"{total} rows of features, {target_shape[axis]} targets and {len(owners)} owners"
@@ -94,7 +113,13 @@ class Records:
             raise InputError(f"per_trial needs data for {network.trials} trials, not {feature_shape[0]}.")
         counts = np.bincount(owners, minlength=network.agents)
         checked = checked_extras(extras, total, network.trials if per_trial else None)
-        return cls._stacked(network, *sides, checked, owners, counts, per_trial)
+        records = cls._stacked(network, *sides, checked, owners, counts, per_trial)
+        if numbers is not None:
+            require_one_agent_each(numbers, owners)
+            person_counts = count_persons(numbers, owners, network.agents)
+            local_numbers = numbers[_local_rows(network, owners)]
+            records.persons = Persons(network, local_numbers, person_counts, counts, records.tiles, hides_records=False)
+        return records
 
     @classmethod
     def local(
@@ -103,44 +128,60 @@ class Records:
         parts: Sequence[tuple[MatrixLike, ArrayLike]],
         *,
         extras: Mapping[str, ArrayLike] | None = None,
+        persons: ArrayLike | None = None,
     ) -> "Records":
         """Take one (features, targets) pair for each local agent. Only the counts go to other ranks.
 
-        Each of the ``extras`` has one number for each record of these agents, in the order of ``parts``.
+        Each of the ``extras`` has one number for each record of these agents, in the order of ``parts``, and
+        ``persons`` has one id for each. With ``persons``, only the numbers of persons go to other ranks. That none of
+        them also has records at another rank cannot be checked.
         """
         parts = resolve_tuples(parts)
         if any(is_structured(side) for part in parts for side in part):
-            return cls._local_sources(network, [Zipped(*part) for part in parts], extras)
+            return cls._local_sources(network, [Zipped(*part) for part in parts], extras, persons)
         own_counts = [np.shape(features)[0] for features, _ in parts]
         target_counts = [np.shape(targets)[0] for _, targets in parts]
         if len(parts) != len(network.local) or own_counts != target_counts:
             raise InputError(f"Give features and as many targets for each of {len(network.local)} agents.")
         checked = checked_extras(extras, sum(own_counts))
-        counts = np.concatenate(network.all_gather(own_counts))
         features, targets = map(concatenate, zip(*parts, strict=True))
         owners = np.repeat(network.local, own_counts)
-        return cls._stacked(network, features, targets, checked, owners, counts, per_trial=False)
+        if persons is None:
+            counts = np.concatenate(network.all_gather(own_counts))
+            return cls._stacked(network, features, targets, checked, owners, counts, per_trial=False)
+
+        numbers = checked_persons(persons, len(owners))
+        require_one_agent_each(numbers, owners)
+        own_persons = count_persons(numbers, owners, network.agents)[network.local]
+        person_counts = np.concatenate(network.all_gather(own_persons.tolist()))
+        counts = _with_stand_ins(network, own_counts)
+        records = cls._stacked(network, features, targets, checked, owners, counts, per_trial=False)
+        records.persons = Persons(network, numbers, person_counts, counts, records.tiles, network.ranks > 1)
+        return records
 
     @classmethod
     def _split_source(
-        cls, network: Network, source: Source, owners: ArrayLike | None, extras: Mapping[str, ArrayLike] | None
+        cls,
+        network: Network,
+        source: Source,
+        owners: ArrayLike | None,
+        extras: Mapping[str, ArrayLike] | None,
+        persons: ArrayLike | None,
     ) -> "Records":
         """Split the numbers of a data set's items in place of the items."""
-        options: dict[str, Any] = {"extras": extras} if extras else {}  # a subclass's split may take none
-        records = cls.split(network, np.arange(len(source)), np.zeros(len(source)), owners, **options)
+        records = cls.split(network, np.arange(len(source)), np.zeros(len(source)), owners, **_given(extras, persons))
         records.source = source
         return records
 
     @classmethod
     def _local_sources(
-        cls, network: Network, parts: Sequence[Any], extras: Mapping[str, ArrayLike] | None
+        cls, network: Network, parts: Sequence[Any], extras: Mapping[str, ArrayLike] | None, persons: ArrayLike | None
     ) -> "Records":
         """Join the local agents' data sets, and give each agent the numbers of its items."""
         source = Source(torch.utils.data.ConcatDataset(parts))
         ends = np.cumsum([len(part) for part in parts])
         numbers = np.split(np.arange(len(source)), ends[:-1])
-        options: dict[str, Any] = {"extras": extras} if extras else {}
-        records = cls.local(network, [(own, own) for own in numbers], **options)
+        records = cls.local(network, [(own, own) for own in numbers], **_given(extras, persons))
         records.source = source
         return records
 
@@ -157,10 +198,9 @@ class Records:
     ) -> "Records":
         """Put the local agents' records into blocks, by tile if that saves enough padding and else by agent."""
         tiles = Tiles(network, counts) if pays_to_tile(counts) and not per_trial else None
-        filled = _filled(network, counts, tiles)
+        filled = filled_places(network, counts, tiles)
         places = np.flatnonzero(filled)
-        local_rows = np.flatnonzero((owners >= network.local.start) & (owners < network.local.stop))
-        local_rows = local_rows[np.argsort(owners[local_rows], kind="stable")]
+        local_rows = _local_rows(network, owners)
 
         def stack(values: MatrixLike) -> Features:
             stacked = place_in_blocks(values, local_rows, places, filled.shape, per_trial)
@@ -172,6 +212,19 @@ class Records:
         records = cls(network, stack(features), stack(targets), counts)
         records.extras = stacked_extras
         return records
+
+    def counts_of(self, unit: str) -> np.ndarray:
+        """Return every agent's count that is public when this ``unit`` is protected: of persons, or else of records."""
+        if unit == "person":
+            if self.persons is None:
+                raise InputError("unit='person' needs the person of each record. Give persons to Records.")
+            return self.persons.counts
+        if self.persons is not None and self.persons.hides_records:
+            raise InputError(
+                "With persons, Records.local keeps the numbers of records from the other ranks, and only a budget "
+                "with unit='person' can do without them. Give that budget, or leave persons out."
+            )
+        return self.counts
 
     @property
     def tiles(self) -> Tiles | None:
@@ -188,8 +241,8 @@ class Records:
         return self.extras
 
     def with_blocks(self, features: Features, targets: Tensor) -> "Records":
-        """Return records with other features and targets in the same layout, and with the same extras."""
-        return Records(self.network, features, targets, self.counts, extras=self.extras)
+        """Return records with other features and targets in the same layout, and with the same extras and persons."""
+        return Records(self.network, features, targets, self.counts, extras=self.extras, persons=self.persons)
 
     def _as_arrays(self) -> "Records":
         """Return these records for a model that takes one array.
@@ -199,7 +252,7 @@ class Records:
         rows = rows_of(self.source) if self.source else None
         if rows is None:
             return self
-        filled = _filled(self.network, self.counts, self.tiles)
+        filled = filled_places(self.network, self.counts, self.tiles)
         numbers = torch.as_tensor(self.blocks[0]).cpu().numpy()[filled]
         features, targets = (
             place_in_blocks(concatenate(side), numbers, np.flatnonzero(filled), filled.shape) for side in rows
@@ -273,7 +326,9 @@ class TiledRecords(Records):
         return self._extra_blocks
 
     def with_blocks(self, features: Features, targets: Tensor) -> Records:
-        return TiledRecords(self.tiles, features, targets, self.counts, self._extra_blocks)
+        records = TiledRecords(self.tiles, features, targets, self.counts, self._extra_blocks)
+        records.persons = self.persons
+        return records
 
     @property
     def length(self) -> int:
@@ -294,16 +349,30 @@ class TiledRecords(Records):
     def _padded(self, by_tile: Features) -> Features:
         """Return one block for each local agent, as long as the largest agent's."""
         rows = np.flatnonzero(self.tiles.filled.cpu())
-        filled = _filled(self.network, self.counts, None)
+        filled = filled_places(self.network, self.counts, None)
         flat = by_tile.flatten(0, 1) if isinstance(by_tile, Tensor) else by_tile
         return place_in_blocks(flat, rows, np.flatnonzero(filled), filled.shape)
 
 
-def _filled(network: Network, counts: np.ndarray, tiles: Tiles | None) -> np.ndarray:
-    """Return a mask of shape (local agents or tiles, length) that is True for a record and False for padding."""
-    if tiles:
-        return tiles.filled.cpu().numpy()
-    return np.arange(counts.max()) < counts[network.local][:, None]
+def _local_rows(network: Network, owners: np.ndarray) -> np.ndarray:
+    """Return the records of the local agents, for one agent after the other."""
+    rows = np.flatnonzero((owners >= network.local.start) & (owners < network.local.stop))
+    return rows[np.argsort(owners[rows], kind="stable")]
+
+
+def _given(extras: Mapping[str, ArrayLike] | None, persons: ArrayLike | None) -> dict[str, Any]:
+    """Return those of the two arguments that were given, since a subclass's ``split`` or ``local`` may take neither."""
+    options: dict[str, Any] = {"extras": extras} if extras else {}
+    if persons is not None:
+        options["persons"] = persons
+    return options
+
+
+def _with_stand_ins(network: Network, own_counts: list[int]) -> np.ndarray:
+    """Return the local agents' numbers of records, with their mean in the place of every other agent's."""
+    counts = np.full(network.agents, max(sum(own_counts) // len(own_counts), 1))
+    counts[network.local] = own_counts
+    return counts
 
 
 def digest_of(features: Features, targets: Tensor, extras: Mapping[str, Tensor] | None = None) -> str:

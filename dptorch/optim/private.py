@@ -1,9 +1,11 @@
 """This module attaches a Gaussian mechanism to an optimizer and its objective, which makes training private."""
 
 import math
+import warnings
 from collections.abc import Mapping
 
 from dptorch.comm.network import Network
+from dptorch.data.person_ids import repeat_warning
 from dptorch.errors import InputError, require_count
 from dptorch.optim.base.defaults import Settings
 from dptorch.optim.base.fault_tolerance import CONDITIONS
@@ -55,7 +57,8 @@ def make_private(
         adjacency: Whether a record is hidden against another (``replace``) or against none (``add_remove``).
         seed: For tests. Anyone who knows it, or who sees two runs that share it, can remove the noise.
         coalition: How many curious agents may collude against correlated noise.
-        unit: What is protected: a ``record``, or for client-level DP all those of an ``agent``.
+        unit: What is protected: a ``record``; all those of a ``person``, as the ``persons`` of ``Records`` name them;
+            or for client-level DP all those of an ``agent``.
     """
     if not isinstance(optimizer, AgentOptimizer) or not isinstance(objective, Objective):
         raise InputError("make_private needs one of dptorch's optimizers and objectives. For plain SGD, use FedAvg.")
@@ -140,10 +143,10 @@ def _require_cancelling_terms(kind: type[AgentOptimizer], network: Network, sett
         )
 
 
-def sample_rate(objective: Objective) -> float:
-    """Return the probability that a record is in a batch, which is 1 without mini-batches."""
+def sample_rate(objective: Objective, unit: str = "record") -> float:
+    """Return the probability that a record, or a person if that is the ``unit``, is in a batch."""
     batch_size = objective.batch_size or math.inf
-    return min(batch_size / float(objective.records.counts.mean()), 1.0)
+    return min(batch_size / float(objective.records.counts_of(unit).mean()), 1.0)
 
 
 def calibrated(
@@ -157,6 +160,13 @@ def calibrated(
     return Gaussian(multiplier, rate, budget.adjacency), reserved
 
 
+def _warn_of_unprotected_persons(objective: Objective, budget: Budget) -> None:
+    persons = objective.records.persons
+    if persons is not None and budget.unit == "record":
+        for line in repeat_warning("persons", persons.most_records, "give unit='person'"):
+            warnings.warn(line.removeprefix("Warning: "), stacklevel=4)
+
+
 def protect(
     optimizer: AgentOptimizer, objective: Objective, budget: Budget, noise: Noise, rounds: int, seed: int | None
 ) -> GaussianMechanism:
@@ -164,7 +174,7 @@ def protect(
     _require_fresh(optimizer, objective)
     require_count(rounds=rounds)
     network = objective.network
-    rate = sample_rate(objective)
+    rate = sample_rate(objective, budget.unit)
     clip = 1.0 if budget.clip is None else budget.clip
     releases = rounds * optimizer.releases_per_round
     shares = optimizer.reserved_shares(vars(optimizer), budget)
@@ -172,11 +182,12 @@ def protect(
     # The accounting of correlated noise holds only if every rank adds its part at the same scale.
     scales = [f"{release.noise_multiplier:.10g}" for release in (event, *reserved.values())]
     network.require_agreement(privacy=[*scales, rate, budget.adjacency, budget.unit, clip, noise.description])
+    _warn_of_unprotected_persons(objective, budget)
     objective.require_separable()
     objective.shorten_rows(budget.row_norm)
     mechanism = GaussianMechanism(
         network,
-        objective.records.counts,
+        objective.records.counts_of(budget.unit),
         clip,
         event,
         max_releases=releases,
@@ -186,6 +197,7 @@ def protect(
         tiles=objective.tiles,
         reserved=reserved,
         batch_rate=rate,
+        persons=objective.records.persons if budget.unit == "person" else None,
     )
     objective.mechanism = mechanism
     optimizer.mechanism = mechanism

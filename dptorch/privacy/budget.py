@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from dptorch.errors import InputError, require_choice
 from dptorch.privacy.accounting.events import Event, Gaussian
 
-UNITS = ("record", "agent")
+UNITS = ("record", "person", "agent")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Budget:
             chosen from the graph.
         adjacency: Whether a record is hidden against another (``replace``) or against none (``add_remove``).
         coalition: How many curious agents may collude against correlated noise.
-        unit: What is protected: a ``record``, or all those of an ``agent``, which is client-level DP.
+        unit: What is protected: a ``record``; all those of a ``person``, which is user-level DP; or all those of an
+            ``agent``, which is client-level DP.
         row_norm: Each gradient is first multiplied by min(1, this/‖x‖), for the record's features x. It is chosen
             with the clipping norm.
         spent: Releases that were made on the same records before the training, and count towards ``epsilon``.

@@ -67,7 +67,8 @@ class Microbatch(NamedTuple):
     Attributes:
         rows: The rows that took part in the pass.
         gradients: The gradients of some records of each of these rows.
-        counted: True for a record that counts and False for padding, (these rows, records).
+        counted: True for a record that counts and False for padding, (these rows, records), or else each
+            record's weight.
     """
 
     rows: Tensor
@@ -80,7 +81,7 @@ class MicrobatchSource(NamedTuple):
 
     Attributes:
         microbatches: A function from the mask of sampled records, (rows, records), to microbatches that count each of
-            those records once.
+            those records once. If it gets weights in place of the mask, the microbatches carry them.
         like: A tensor with the shape, dtype and device of the gradients' sums, (rows, size).
     """
 

@@ -15,10 +15,18 @@ ADJACENCY = {
     "replace": "one record of one agent is replaced; the counts are public",
     "add_remove": "one record of one agent is present, or its place is empty",
 }
+PERSON_ADJACENCY = {
+    "replace": (
+        "all the records of one person are replaced by any number of others; the set of ids stays the same, and the "
+        "numbers of persons are public"
+    ),
+    "add_remove": "all the records of one person, however many, are present, or that person's place is empty",
+}
 AGENT_ADJACENCY = {
     "replace": "all the records of one agent are replaced; the counts are public",
     "add_remove": "all the records of one agent are present, or their places are empty",
 }
+_ADJACENCY_OF_A_UNIT = {"record": ADJACENCY, "person": PERSON_ADJACENCY, "agent": AGENT_ADJACENCY}
 _RECORD_SCOPE = (
     "It covers the messages and the model, for one trial. It does not cover the diagnostics computed from raw data, "
     "tuning, or anything that was fitted on the records before dptorch got them, such as a scaler; trials, sweeps and "
@@ -71,7 +79,7 @@ class Guarantee:
         cls, mechanism: GaussianMechanism, delta: float, assumptions: list[str], seeded: bool
     ) -> "Guarantee":
         """Return the guarantee that a Gaussian mechanism proves."""
-        adjacencies = AGENT_ADJACENCY if mechanism.unit == "agent" else ADJACENCY
+        adjacencies = _ADJACENCY_OF_A_UNIT[mechanism.unit]
         return cls(
             ledger=mechanism.ledger,
             delta=delta,

@@ -40,6 +40,13 @@ class Tiling(Protocol):
         """Return a random stream with a slot for each tile."""
 
 
+class PersonWeights(Protocol):
+    """These say which records belong to one person, for user-level DP."""
+
+    def weights(self, sampled: Tensor | None, by_tile: bool) -> Tensor:
+        """Return 1/m for each of the m records of a ``sampled`` person, or of anyone for None, and 0 for the rest."""
+
+
 class GaussianMechanism:
     """This mechanism releases each agent's gradient with differential privacy for its records, as DP-SGD does.
 
@@ -48,12 +55,15 @@ class GaussianMechanism:
     There are n agents with N records in all, and their counts are public. The sensitivity Δ is 2Cn/(qN) when a record
     is replaced, and half that when one is added or removed. The standard deviation zΔ is held as ``deviation``.
 
+    Under user-level DP, where the budget's unit is the person, persons take the place of records: they are counted and
+    sampled, and each adds the mean of their records' clipped gradients. That is no longer than C, so Δ stays the same.
+
     Under client-level DP, where the budget's unit is the agent, g_k = clip_C(k's mean gradient) + zΔ · noise, with
     Δ = 2C for a replacement.
 
     Args:
         network: The agents' network.
-        counts: The number of records of each agent.
+        counts: The number of records of each agent, or under user-level DP of persons.
         clip: The clipping norm C.
         event: The noise multiplier z, the Poisson sampling rate q and the adjacency of each release.
         max_releases: A release beyond this number raises ``BudgetExceeded``.
@@ -64,6 +74,7 @@ class GaussianMechanism:
         tiles: The ragged batches, if the objective sums its gradients by tile.
         reserved: The releases that ``statistic`` may make, by name.
         batch_rate: The sampling rate under client-level DP, where it amplifies nothing.
+        persons: The persons of the records, which user-level DP needs.
     """
 
     def __init__(
@@ -80,6 +91,7 @@ class GaussianMechanism:
         tiles: Tiling | None = None,
         reserved: Mapping[str, Gaussian] | None = None,
         batch_rate: float | None = None,
+        persons: PersonWeights | None = None,
     ) -> None:
         require_positive(clip=clip)
         if len(counts) != network.agents or min(counts) < 0 or not np.sum(counts):
@@ -90,6 +102,9 @@ class GaussianMechanism:
         self.event = event
         self.max_releases = max_releases
         self.unit = budget.unit if budget else "record"
+        if (self.unit == "person") != (persons is not None):
+            raise InputError("A mechanism takes persons if its budget has unit='person', and only then.")
+        self._persons = persons
         self.noise = noise or IndependentNoise(network, seed)
         self.tiles = tiles
         self.rules = ReplayRules()
@@ -157,14 +172,16 @@ class GaussianMechanism:
         """
         if self.unit == "agent":
             raise InputError(f"The {name} is released for single records, so it takes no unit=agent.")
-        present = self.tiles.present() if by_tile and self.tiles else self._present
-        sums = self.rules.clipping.clipped_sum(terms, present, bound)
+        sums = self.rules.clipping.clipped_sum(terms, self._everyone(by_tile), bound)
         return self.reserve.release(name, self._by_agent(sums, by_tile), bound)
 
     def clipped_sum(
         self, gradients: GradientSource | MicrobatchSource, chosen: Tensor, chunk: int | None = None
     ) -> Tensor:
-        """Return Σ clip_C(gradient) over the ``chosen`` records, (rows, records). This alone is not private."""
+        """Return Σ clip_C(gradient) over the ``chosen`` records. This alone is not private.
+
+        ``chosen``, (rows, records), is a mask, or else holds each record's weight, which applies after the clipping.
+        """
         clip = _NO_PER_SAMPLE_CLIP if self.unit == "agent" else self.clip
         if isinstance(gradients, MicrobatchSource):
             return self.rules.clipping.clipped_sum_of_microbatches(gradients, chosen, clip)
@@ -183,20 +200,28 @@ class GaussianMechanism:
 
     @cached_property
     def _present(self) -> Tensor:
-        """Return True for a record and False for padding, (rows, the largest count)."""
+        """Return True for each record, or person, and False for padding, (rows, the largest count)."""
         positions = torch.arange(int(np.max(self._counts)), device=self._network.device)
         return positions < self._network.per_row(self._counts, torch.int64)
 
+    def _everyone(self, by_tile: bool) -> Tensor:
+        """Return the mask of all the records, or under user-level DP their weights."""
+        if self._persons is not None:
+            return self._persons.weights(None, by_tile)
+        return self.tiles.present() if by_tile and self.tiles else self._present
+
     def _poisson_sample(self, by_tile: bool) -> Tensor:
-        """Return the mask of a batch that each record joins independently, at the sampling rate."""
-        if by_tile and self.tiles and self._tile_sampler:
-            present = self.tiles.present()
-            sampler = self._tile_sampler
-        else:
-            present = self._present
-            sampler = self._sampler
+        """Return a batch that each record, or each person, joins independently. It has the form of ``_everyone``."""
         if self._sample_rate == 1:
-            return present
+            return self._everyone(by_tile)
+        if self._persons is not None:  # tiles follow the numbers of records, so persons are always drawn by agent
+            return self._persons.weights(self._sample_of(self._present, self._sampler), by_tile)
+        if by_tile and self.tiles and self._tile_sampler:
+            return self._sample_of(self.tiles.present(), self._tile_sampler)
+        return self._sample_of(self._present, self._sampler)
+
+    def _sample_of(self, present: Tensor, sampler: Stream) -> Tensor:
+        """Return the mask ``present``, with each entry kept at the sampling rate."""
         draws = sampler.uniform(present.shape[1]).to(present.device)
         return present & (draws < self._sample_rate)
 

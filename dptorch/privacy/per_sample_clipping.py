@@ -46,7 +46,7 @@ WIDE_GRADIENT = 1 << 18
 
 _FLOAT32_BYTES = 4
 _ROUNDINGS_OF_A_TERM = 4  # the factor's conversion, two products, and one to spare for underflow
-_ROUNDINGS_OF_A_FACTOR = 8  # in float64, with some to spare for products of the errors
+_ROUNDINGS_OF_A_FACTOR = 10  # in float64, with a record's weight, and some to spare for products of the errors
 
 
 def clip_factors(gradients: BoundedGradients, clip: float) -> Tensor:
@@ -79,9 +79,15 @@ class Clipping:
     """This is the arithmetic of clipping. A mechanism takes it from its ``rules``, so that a resumed run keeps it."""
 
     def sum_in_own_dtype(self, gradients: PerSampleGradients, counted: Tensor, clip: float) -> Tensor:
-        """Return Σ clip_C(gradient) over each row's ``counted`` records, (rows, size)."""
+        """Return Σ clip_C(gradient) over each row's ``counted`` records, (rows, size).
+
+        In place of a mask, ``counted`` and ``sampled`` below may hold weights from 0 to 1, which apply after clipping.
+        """
         with_bounds = bounded(gradients)
-        total = with_bounds.weighted_sum(clip_factors(with_bounds, clip).mul_(counted))
+        factors = clip_factors(with_bounds, clip).mul_(counted)
+        if counted.dtype is not torch.bool:
+            factors = without_tiny_weights(factors, with_bounds.dtype)
+        total = with_bounds.weighted_sum(factors)
         require_full_precision(total.dtype)
         return total
 
@@ -100,8 +106,9 @@ class Clipping:
         Each row's sampled records are moved to the front, and shorter rows are padded with records that do not count.
         The gradients of at most ``chunk`` records of a row are held at a time.
         """
-        longest = max(int(sampled.sum(1).max()), 1)  # an empty batch still has a shape
-        positions = sampled.argsort(dim=1, descending=True, stable=True)[:, :longest]
+        is_sampled = sampled.bool()
+        longest = max(int(is_sampled.sum(1).max()), 1)  # an empty batch still has a shape
+        positions = is_sampled.argsort(dim=1, descending=True, stable=True)[:, :longest]
         chunks = positions.split(chunk or longest, dim=1)
         sums = (self.clipped_sum(source(index), sampled.gather(1, index), clip) for index in chunks)
         return reduce(torch.add, sums)

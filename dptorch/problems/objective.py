@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
@@ -45,7 +46,7 @@ class Objective:
         l1: The weight of ‖w‖₁.
         l2: The weight of ½‖w‖².
         batch_size: The records of each agent in a gradient, drawn with replacement; all if None. A private run uses
-            Poisson samples of that mean size.
+            Poisson samples of that mean size, which counts persons if it protects them.
         seed: Makes the batches reproducible.
     """
 
@@ -64,7 +65,6 @@ class Objective:
         self.l1: float | Tensor = l1
         self.l2: float | Tensor = l2
         self.size = sum(weight.numel() for weight in weights) // network.rows
-        self.scale = network.agents / float(records.counts.sum())
         self.mechanism: GaussianMechanism | None = None
         self.batch_size = batch_size
         self._counts = network.per_row(records.counts)
@@ -76,6 +76,27 @@ class Objective:
         pieces = self.gradient(self.point()).split(sizes, dim=1)
         for weight, piece in zip(self.weights, pieces, strict=True):
             weight.grad = piece.reshape(weight.shape)
+
+    @cached_property
+    def scale(self) -> float:
+        """The factor n/N of f_k. Where other ranks keep their numbers of records secret, N is an estimate."""
+        self.records.counts_of(self.unit)  # which raises an error if this objective would train by such an estimate
+        return self.network.agents / float(self.records.counts.sum())
+
+    @property
+    def unit(self) -> str:
+        """What the mechanism protects, or ``record`` without one."""
+        return getattr(self.mechanism, "unit", "record")
+
+    @property
+    def public_counts(self) -> np.ndarray:
+        """The counts by which the agents weigh in a gradient: of persons if those are protected, or else of records."""
+        return self.records.counts_of(self.unit)
+
+    @property
+    def public_scale(self) -> float:
+        """The factor n/N for the ``public_counts``, which turns the agents' mean of sums into a pooled mean."""
+        return self.network.agents / float(self.public_counts.sum())
 
     # The parameters
 
@@ -173,7 +194,10 @@ class Objective:
 
     def replay_conditions(self) -> dict[str, object]:
         """Return what must be unchanged when a private state is loaded, because its noise is then replayed."""
-        return {"records": self._tile_digest if self.tiles else self.records.digest}
+        conditions: dict[str, object] = {"records": self._tile_digest if self.tiles else self.records.digest}
+        if self.unit == "person" and self.records.persons is not None:
+            conditions["persons"] = self.records.persons.digest
+        return conditions
 
     @cached_property
     def _tile_digest(self) -> str:

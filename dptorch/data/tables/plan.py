@@ -23,6 +23,7 @@ class Plan:
         is_private: The run has a privacy budget, so no record may affect how another is encoded. A given schema
             then fixes how the files are read, down to the decimal mark.
         protects_agents: The guarantee is client-level DP, so adjacent data sets differ in all of one agent's records.
+        protects_persons: The guarantee is user-level DP, so the rows of one ``id`` are split and assigned together.
         apart: Other sites encode their own tables, so without a schema nothing may be inferred from these.
         seed: The public seed that picks the test rows.
     """
@@ -48,6 +49,8 @@ class Plan:
     apart: bool = False
     seed: int = 0
     limits: Limits = field(default_factory=Limits)
+    id: str | None = None
+    protects_persons: bool = False
 
     @property
     def standardises_tables(self) -> bool:

@@ -48,7 +48,7 @@ def parse_table(content: bytes, source: str, options: ReadOptions, limits: Limit
         description, table = _parse_text(content, source, options, limits)
     else:
         description = kind
-        table = read_typed(kind, content, source, limits, options.fixed_by or options.like)
+        table = read_typed(kind, content, source, limits, options)
         table = without_totals(with_missing_cells(table, options.missing), options)
     return _with_summary(table, description, options)
 

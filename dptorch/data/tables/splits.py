@@ -5,7 +5,9 @@ import re
 import numpy as np
 
 from dptorch.data.dataset import hold_out
+from dptorch.data.person_ids import hold_out_persons
 from dptorch.data.tables.cells.labels import distinct, in_order
+from dptorch.data.tables.person_column import persons_of, require_one_side_each
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.table import Table, fold
 from dptorch.errors import InputError, listed
@@ -24,16 +26,25 @@ def train_test_split(tables: list[Table], plan: Plan, notes: list[str]) -> tuple
     train = []
     test = []
     for table in tables:
-        if plan.split_column is None:
-            train_rows, test_rows = hold_out(len(table), plan.test_fraction, plan.seed)
-        else:
-            name = table.name_of(plan.split_column, "data.split_column")
-            _require_no_feature(name, plan)
-            train_rows, test_rows = _split_by_column(table, name, notes)
+        train_rows, test_rows = _split(table, plan, notes)
         train.append(table.take(train_rows))
         if len(test_rows):
             test.append(table.take(test_rows))
     return train, test
+
+
+def _split(table: Table, plan: Plan, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return one table's training rows and test rows. A person who is protected lies on one side."""
+    if plan.split_column is None:
+        if plan.protects_persons:
+            return hold_out_persons(persons_of([table], plan), plan.test_fraction, plan.seed)
+        return hold_out(len(table), plan.test_fraction, plan.seed)
+    name = table.name_of(plan.split_column, "data.split_column")
+    _require_no_feature(name, plan)
+    train_rows, test_rows = _split_by_column(table, name, notes)
+    if plan.protects_persons:
+        require_one_side_each(table, persons_of([table], plan), test_rows, plan)
+    return train_rows, test_rows
 
 
 def _require_no_feature(name: str, plan: Plan) -> None:

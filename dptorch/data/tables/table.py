@@ -41,6 +41,7 @@ class ReadOptions:
         like: A schema that settles only what the file leaves unclear.
         rules: The judgements that a stored run keeps.
         dropped: Columns that will be left out, in which a data frame may hold anything.
+        person: The column of the persons' ids, which are read as exact text whatever their type.
     """
 
     delimiter: str | None = None
@@ -58,6 +59,7 @@ class ReadOptions:
     like: Schema | None = None
     rules: ReadingRules = TODAYS_RULES
     dropped: tuple[str, ...] = ()
+    person: str | None = None
 
     @property
     def fixed_decimal(self) -> str | None:

@@ -13,6 +13,12 @@ from dptorch.data.tables.alignment import aligned, position_of
 from dptorch.data.tables.cells.labels import encode_target
 from dptorch.data.tables.descriptions import describe_columns, describe_dataset
 from dptorch.data.tables.encoding import cheapest_storage, encode
+from dptorch.data.tables.person_column import (
+    persons_of,
+    repeated_id_warnings,
+    require_no_other_use,
+    require_whole_persons,
+)
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.provenance import was_made_from
 from dptorch.data.tables.public_schema import privacy_assumptions, public_schema
@@ -48,9 +54,10 @@ def read_dataset(
         test_options: How to read that source, if not by ``options``.
     """
     fixed_by = plan.schema if plan.is_private else None
+    person = plan.id if plan.protects_persons else None
 
     def read_with(rules: ReadingRules) -> list[Table]:
-        fixed_options = replace(options, fixed_by=fixed_by, rules=rules)
+        fixed_options = replace(options, fixed_by=fixed_by, rules=rules, person=person)
         return [read_source(source, fixed_options, plan.limits) for source in sources]
 
     def encode_whole(tables: list[Table]) -> Dataset:
@@ -81,6 +88,10 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
     name = plan.schema.target.name if plan.schema else target_name(tables[0], plan)
     layout = plan.schema.layout if plan.schema else tables[0].names
     tables = [labelled_rows(aligned(table, layout, name), name, plan, notes) for table in tables]
+    if plan.protects_persons:
+        require_no_other_use(tables[0], name, plan)
+        if len(tables) > 1:
+            persons_of(tables, plan)  # which refuses a person at two sites, whoever is then held out
     if test_table is None:
         train, test = train_test_split(tables, plan, notes)
     else:
@@ -103,6 +114,13 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
         dataset.owners = owners_by_column(train[0], plan.partition_column, notes)
     elif len(train) > 1:
         dataset.owners = np.repeat(np.arange(len(train)), list(map(len, train)))
+    if plan.protects_persons:
+        dataset.persons = persons_of(train, plan)
+        if plan.partition_column is not None:
+            require_whole_persons(train[0], np.asarray(dataset.owners), dataset.persons, plan)
+        notes.append(f"{dataset.persons.max() + 1:,} persons to train on, each of whom weighs the same")
+    elif plan.is_private and not plan.protects_agents:
+        notes += repeated_id_warnings(tables, dataset, plan)
     return dataset
 
 

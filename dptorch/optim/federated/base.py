@@ -79,13 +79,13 @@ class Federated(AgentOptimizer):
         return defaults
 
     def shares(self, closure: Closure) -> np.ndarray | None:
-        """Return each agent's records over the mean count, by which an objective weighs its loss.
+        """Return each agent's records, or persons, over the mean count, by which an objective weighs its loss.
 
         The result is None if all agents weigh the same, as they do under client-level DP.
         """
         if not isinstance(closure, Objective) or self._weighs_clients_equally:
             return None
-        counts = closure.records.counts
+        counts = closure.public_counts
         return None if counts.min() == counts.max() else counts / counts.mean()
 
     @property

@@ -167,7 +167,7 @@ class DPNewton(SummingMethod):
             sums = terms.weighted_sum(present.double())
             if tiles:
                 sums = tiles.collect(sums)
-        return self.mean(self.whitening, sums) * objective.scale
+        return self.mean(self.whitening, sums) * objective.public_scale
 
     def _moment_bound(self, objective: LinearObjective) -> float:
         """Return the clipping norm of one record's term in the released moments."""
@@ -181,7 +181,7 @@ class DPNewton(SummingMethod):
         noise_std = 0.0
         if mechanism and self.whitening != "none":
             own_std = mechanism.reserve.deviation(self.whitening, self._moment_bound(objective))
-            noise_std = own_std * mechanism.noise.average_deviation * objective.scale
+            noise_std = own_std * mechanism.noise.average_deviation * objective.public_scale
         if self.whitening == "gram":
             return ByGram(unpacked(moments), noise_std, squared_norm if mechanism else None)
         return ByMean(moments[:, 1:], noise_std**2 * objective.width, squared_norm)

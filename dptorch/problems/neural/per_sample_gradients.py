@@ -66,6 +66,8 @@ class PerSamplePasses:
     def microbatches(self, x: Tensor, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
         """Yield the gradients at ``x`` of the ``sampled`` records, at most ``chunk`` of a row at a time.
 
+        ``sampled`` is a mask or holds weights, and each microbatch carries its records' entries of it.
+
         At the end it raises an error if the module has changed its weights, which would bypass the clipping.
         """
         is_small = self.model.size <= _SMALL_MODEL
@@ -75,7 +77,7 @@ class PerSamplePasses:
             yield from self._microbatches_of_all_rows(lent, sampled, chunk)
         else:
             for row in range(len(x)):
-                yield from self._microbatches_of_one_row(lent[row], row, sampled[row].nonzero()[:, 0], chunk)
+                yield from self._microbatches_of_one_row(lent[row], row, sampled[row], chunk)
         has_same_values = lent is x or torch.equal(lent.nan_to_num(), x.nan_to_num())
         if not has_same_values or versions != self._weight_versions():
             raise InputError("The module changed its own weights as it read a record, past the clipping. Remove that.")
@@ -85,11 +87,12 @@ class PerSamplePasses:
 
     def _microbatches_of_all_rows(self, x: Tensor, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
         """Yield microbatches in which several rows share a pass. The records must be held as tensors."""
-        counts = sampled.sum(1)
+        is_sampled = sampled.bool()
+        counts = is_sampled.sum(1)
         longest = int(counts.max())
         if not longest:
             return
-        positions = sampled.argsort(dim=1, descending=True, stable=True)[:, :longest]  # the sampled ones come first
+        positions = is_sampled.argsort(dim=1, descending=True, stable=True)[:, :longest]  # the sampled ones first
         fullest_row = int(counts.argmax())
         example = self.read(fullest_row, positions[fullest_row, :1], x)[0]
         cost = self._fast_path_cost(x[0], example, len(x))
@@ -101,6 +104,7 @@ class PerSamplePasses:
             stop = min(start + records_per_row, longest)
             counted = torch.arange(start, stop, device=x.device) < counts[:, None]
             index = positions[:, start:stop].where(counted, positions[:, :1])  # a real record in place of padding
+            weights = sampled.gather(1, positions[:, start:stop])
             blocks, places = (location.expand_as(index) for location in self.records.locate(index))
             rows_with_records = counted[:, 0].nonzero()[:, 0]
             for rows in rows_with_records.split(rows_per_pass):
@@ -109,53 +113,66 @@ class PerSamplePasses:
                     stacked = self._gather(blocks[rows], places[rows], x)
                     gradients = self._try_fast_path(x[rows], stacked, stop - start)
                 if gradients is not None:
-                    yield Microbatch(rows, gradients, counted[rows])
+                    yield Microbatch(rows, gradients, weights[rows])
                     continue
                 for row in rows.tolist():
-                    yield from self._microbatches_by_loop(x[row], row, self.read(row, index[row][counted[row]], x))
+                    records, own_weights = self._read_sampled(row, index[row][counted[row]], sampled[row], x)
+                    yield from self._microbatches_by_loop(x[row], row, records, own_weights)
 
     def _gather(self, blocks: Tensor, places: Tensor, like: Tensor) -> Record:
         """Return the records at these locations, (rows, records), as stacked batches of one."""
         stacked = tuple(values[blocks, places].flatten(0, 1)[:, None] for values in self.records.blocks)
         return self.model.cast(stacked, like)
 
-    def _microbatches_of_one_row(
-        self, x: Tensor, row: int, positions: Tensor, chunk: int | None
-    ) -> Iterator[Microbatch]:
+    def _microbatches_of_one_row(self, x: Tensor, row: int, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
         """Yield the microbatches of one row, in which only records of the same shape share a pass."""
+        positions = sampled.nonzero()[:, 0]
         if not len(positions):
             return
         for chunk_positions in positions.split(chunk or _MOST_RECORDS):
-            records = self.read(row, chunk_positions, x)
+            records, weights = self._read_sampled(row, chunk_positions, sampled, x)
             for group in by_shape(records):
-                yield from self._microbatches_of_one_shape(x, row, [records[place] for place in group])
+                yield from self._microbatches_of_one_shape(x, row, [records[place] for place in group], weights[group])
 
-    def _microbatches_of_one_shape(self, x: Tensor, row: int, records: list[Record]) -> Iterator[Microbatch]:
+    def _microbatches_of_one_shape(
+        self, x: Tensor, row: int, records: list[Record], weights: Tensor
+    ) -> Iterator[Microbatch]:
         cost = self._fast_path_cost(x, records[0], rows=1) if len(records) >= _FEWEST_FOR_FAST_PATH else None
         if not cost:
-            yield from self._microbatches_by_loop(x, row, records)
+            yield from self._microbatches_by_loop(x, row, records, weights)
             return
-        for part in _in_parts(records, max(_VALUES_PER_FAST_PASS // cost, 1)):
+        for part, own_weights in _in_parts(records, weights, max(_VALUES_PER_FAST_PASS // cost, 1)):
             gradients = self._try_fast_path(x[None], _stacked(part), len(part))
             if gradients is None:
-                yield from self._microbatches_by_loop(x, row, part)
+                yield from self._microbatches_by_loop(x, row, part, own_weights)
             else:
-                yield _microbatch_of_row(row, gradients, len(part), x)
+                yield _microbatch_of_row(row, gradients, own_weights)
 
-    def _microbatches_by_loop(self, x: Tensor, row: int, records: list[Record]) -> Iterator[Microbatch]:
-        for part in _in_parts(records, max(_VALUES_PER_LOOP // self.model.size, 1)):
-            yield _microbatch_of_row(row, DenseGradients([self.gradients(x, part)[None]]), len(part), x)
+    def _microbatches_by_loop(
+        self, x: Tensor, row: int, records: list[Record], weights: Tensor
+    ) -> Iterator[Microbatch]:
+        for part, own_weights in _in_parts(records, weights, max(_VALUES_PER_LOOP // self.model.size, 1)):
+            yield _microbatch_of_row(row, DenseGradients([self.gradients(x, part)[None]]), own_weights)
+
+    def _read_sampled(self, row: int, positions: Tensor, sampled: Tensor, like: Tensor) -> tuple[list[Record], Tensor]:
+        """Return what ``read`` does, with those records' entries of the row's ``sampled``."""
+        by_place = self._readable(row, positions, like)
+        return list(by_place.values()), sampled[positions[list(by_place)]]
 
     def read(self, row: int, positions: Tensor, like: Tensor) -> list[Record]:
         """Return the row's records at ``positions``, without those that cannot be read.
 
         Each is collated alone, since padding would let one record change another.
         """
-        records = []
-        for position in positions[:, None]:
+        return list(self._readable(row, positions, like).values())
+
+    def _readable(self, row: int, positions: Tensor, like: Tensor) -> dict[int, Record]:
+        """Return the records that can be read, by their places in ``positions``."""
+        records = {}
+        for place, position in enumerate(positions[:, None]):
             batches = self._skipping_failure(partial(self.records.batches, row, position), None)
             if batches:
-                records.append(self.model.cast((batches[0].inputs, batches[0].targets), like))
+                records[place] = self.model.cast((batches[0].inputs, batches[0].targets), like)
         return records
 
     @torch.enable_grad()
@@ -276,13 +293,13 @@ class PerSamplePasses:
         return None
 
 
-def _in_parts(records: list[Record], size: int) -> list[list[Record]]:
-    return [records[start : start + size] for start in range(0, len(records), size)]
+def _in_parts(records: list[Record], weights: Tensor, size: int) -> list[tuple[list[Record], Tensor]]:
+    return [(records[start : start + size], weights[start : start + size]) for start in range(0, len(records), size)]
 
 
-def _microbatch_of_row(row: int, gradients: PerSampleGradients, count: int, like: Tensor) -> Microbatch:
-    """Return the microbatch of one row whose ``count`` records all count."""
-    return Microbatch(torch.tensor([row], device=like.device), gradients, like.new_ones(1, count, dtype=torch.bool))
+def _microbatch_of_row(row: int, gradients: PerSampleGradients, weights: Tensor) -> Microbatch:
+    """Return the microbatch of one row, whose records have these ``weights``."""
+    return Microbatch(torch.tensor([row], device=weights.device), gradients, weights[None])
 
 
 def _stacked(records: list[Record]) -> Record:

@@ -54,7 +54,7 @@ def learning_task(
     preprocessing = None
     if config.learns_its_schema and not learned:
         preprocessing = _schema_release(config, world, placement, resumed.rules)
-    work = placement.records.counts.sum() * objective.size * config.trials
+    work = objective.public_counts.sum() * objective.size * config.trials
     is_costly = isinstance(model, NeuralModel) or work > _LARGE_ROUND
     return LearningTask(
         config=config,

@@ -15,15 +15,23 @@ _FEATURE = 4
 _TARGET = 1e3
 _SECOND_FEATURE = 0.3  # as a share of the first; its sign differs between the two sides
 _INSIDE_THE_BOUND = 0.9
+_ROWS_OF_A_PERSON = (25, 40)  # on each side; they differ, since a message must not show their number either
 
 
 def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
     """Return trial 0's data, with agent 0's first record replaced so that its clipped gradient is ±C along one axis.
 
-    Under client-level DP, all the records of that agent are replaced.
+    Under client-level DP, all the records of that agent are replaced. Under user-level DP, those of that record's
+    person are replaced by many.
     """
     if dataset.source:
         raise InputError("The audit plants a record of its own, so it needs data._target_ to give two plain tensors.")
+    rows = np.flatnonzero(np.asarray(dataset.owners) == 0)
+    if dataset.persons is not None:
+        records, rows = with_a_large_person(dataset.persons, rows[0], side)
+        dataset = dataset.take(records)
+    elif config.privacy.unit == "record":
+        rows = rows[:1]
     features = dataset.features[0] if dataset.per_trial else dataset.features
     targets = dataset.targets[0] if dataset.per_trial else dataset.targets
     is_sparse = sp.issparse(features)
@@ -31,9 +39,6 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
     targets = targets.copy()
 
     record, target = _canary(dataset, side, config)
-    rows = np.flatnonzero(np.asarray(dataset.owners) == 0)
-    if config.privacy.unit == "record":
-        rows = rows[:1]
     for row in rows:
         features[row] = record.reshape(dataset.shape)
         targets[row] = target
@@ -45,7 +50,16 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
         owners=dataset.owners,
         assumptions=dataset.assumptions,
         public_schema=dataset.public_schema,
+        persons=dataset.persons,
     )
+
+
+def with_a_large_person(persons: np.ndarray, record: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the records to take so that the person of ``record`` has many copies of it alone, and their new places."""
+    copies = (persons != persons[record]).astype(int)
+    copies[record] = _ROWS_OF_A_PERSON[side]
+    records = np.repeat(np.arange(len(persons)), copies)
+    return records, np.flatnonzero(records == record)
 
 
 def _canary(dataset: Dataset, side: int, config: Config) -> tuple[np.ndarray, float]:

@@ -76,7 +76,9 @@ class Diagnostics:
             self._measured = slice(None)
 
         self._optimum = None
-        if config.reference and self._reports and not keeps_data and isinstance(model, LinearModel):
+        # The pooled optimum weighs all records alike, and a run that protects persons does not seek that one.
+        has_a_reference = config.reference and dataset.persons is None
+        if has_a_reference and self._reports and not keeps_data and isinstance(model, LinearModel):
             self._optimum = self._never_failing(lambda: self._pooled_optimum(model), None)
 
     def _never_failing(self, compute: Callable[[], T], otherwise: T) -> T:

@@ -9,6 +9,7 @@ from dptorch.config.keys import Config
 from dptorch.errors import InputError
 from dptorch.tasks.learning.models.kinds import Model
 from dptorch.tasks.learning.models.linear import LinearModel
+from dptorch.tasks.learning.persons import protects_persons
 from dptorch.tasks.learning.stopping import Stopping, round_cap
 from dptorch.tasks.resumed_run import ResumedRun
 
@@ -69,8 +70,8 @@ def _no_early_stop(config: Config, key: str) -> str:
 
 
 def _rounds_of_epochs(config: Config, epochs: float, model: Model) -> int:
-    """Return the rounds in which an agent of the mean size passes over its records ``epochs`` times."""
-    records = float(model.objective.records.counts.mean())
+    """Return the rounds in which an agent of the mean size passes over its records, or persons, ``epochs`` times."""
+    records = float(model.objective.records.counts_of("person" if protects_persons(config) else "record").mean())
     batch = min(config.batch_size or records, records)
     gradients_in_a_round = algorithm_class(config).traits.count_releases(
         config.algorithm.settings | config.algorithm.args

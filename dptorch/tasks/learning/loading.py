@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dptorch.config.keys import Config, Data
 from dptorch.config.losses import task_of
 from dptorch.data.dataset import Dataset
 from dptorch.data.partition import dirichlet_owners, even_owners
+from dptorch.data.person_ids import dirichlet_owners_by_person, even_owners_by_person
 from dptorch.data.schema import Column, Schema, Target
 from dptorch.data.synthetic import synthetic
 from dptorch.data.vision import VISION, image_dataset
 from dptorch.errors import InputError
 from dptorch.problems.neural.edge_features import edge_features
 from dptorch.tasks.learning.own_data import own_dataset
+from dptorch.tasks.learning.persons import require_ids
 from dptorch.tasks.learning.preconditioning import preconditioned
 from dptorch.tasks.resumed_run import InputRules
 
@@ -58,6 +62,7 @@ def load_dataset(
     task = task_of(config)
     is_table = data.name not in ("synthetic", *OWN_DATA, *VISION)
     _require_fitting_keys(data, is_table)
+    require_ids(config, is_table)
     if is_table:
         from dptorch.tasks.learning.tables import table_dataset  # the readers are slow to import
 
@@ -134,10 +139,18 @@ def with_owners(config: Config, dataset: Dataset, agents: int) -> Dataset:
     if data.partition == "dirichlet":
         if dataset.owners is not None or not dataset.labels or dataset.per_trial or dataset.targets.ndim > 1:
             raise InputError("data.partition=dirichlet needs class labels, from one file or a bundled data set.")
-        dataset = replace(dataset, owners=dirichlet_owners(dataset.targets, agents, data.alpha, config.public_seed))
+        dataset = replace(dataset, owners=_owners_by_label(dataset, agents, data.alpha, config.public_seed))
     if data.partition == "dirichlet" or data.partition_column:
         return replace(dataset, assumptions=[*dataset.assumptions, _ASSIGNMENT_IS_PUBLIC])
+    if dataset.owners is None and dataset.persons is not None:
+        return replace(dataset, owners=even_owners_by_person(dataset.persons, agents, config.public_seed))
     if dataset.owners is None:
         shuffle_seed = None if dataset.per_trial else config.public_seed  # generated records are in random order
         return replace(dataset, owners=even_owners(len(dataset), agents, shuffle_seed))
     return dataset
+
+
+def _owners_by_label(dataset: Dataset, agents: int, alpha: float, seed: int) -> np.ndarray:
+    if dataset.persons is None:
+        return dirichlet_owners(dataset.targets, agents, alpha, seed)
+    return dirichlet_owners_by_person(dataset.persons, dataset.targets, agents, alpha, seed)

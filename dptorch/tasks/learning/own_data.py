@@ -15,10 +15,12 @@ from dptorch._utils.global_generators import kept_generators, seed_others_from_t
 from dptorch._utils.importing import construct, locate
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset, hold_out, stack
+from dptorch.data.person_ids import hold_out_persons
 from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured, resolve_tuples
 from dptorch.errors import InputError
 from dptorch.tasks.learning.fitted_scalers import FITTED_PREPROCESSING, was_centred
 from dptorch.tasks.learning.own_targets import with_usable_targets
+from dptorch.tasks.learning.persons import own_id_warnings, own_persons
 from dptorch.tasks.resumed_run import InputRules
 
 _OWN_FUNCTION = "data._target_ prepares each record apart from the others, and its classes are public"
@@ -59,7 +61,7 @@ def own_dataset(config: Config, task: str, parts: Sequence[Any] | None, keeps_da
     dataset = _split(config, dataset, sizes[: len(training_parts)], has_test_records=bool(test_parts))
     has_own_data_set = any(is_torch_dataset(part) and not _is_plain(part) for part in every_part)
     runs_own_code = has_own_data_set or collate is not None
-    notes = []
+    notes = own_id_warnings(config)
     if has_own_data_set and not dataset.source:
         notes.append("each record is read once, so its random transforms are drawn once")
     return replace(dataset, notes=notes, assumptions=_assumptions(config, dataset, runs_own_code, is_centred))
@@ -222,26 +224,31 @@ def finite_rows(values: Matrix) -> np.ndarray:
 def _split(config: Config, dataset: Dataset, sizes: list[int], has_test_records: bool) -> Dataset:
     """Hold out a share of each training part, unless there are test records, which follow those parts."""
     fraction = 0.0 if has_test_records else config.data.test_fraction
+    owners = config.objects.owners
+    if config.objects.by_agent is not None:
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+    elif owners is not None and len(owners) != sum(sizes):
+        raise InputError(f"There are {sum(sizes)} records and {len(owners)} owners. Give one owner for each record.")
+    persons = own_persons(config, sizes, owners)
+
     training_rows = []
     test_rows = []
     start = 0
     for size in sizes:
-        kept, held_out = hold_out(size, fraction, config.public_seed)
+        if persons is None:
+            kept, held_out = hold_out(size, fraction, config.public_seed)
+        else:
+            kept, held_out = hold_out_persons(persons[start : start + size], fraction, config.public_seed)
         training_rows.append(start + kept)
         test_rows.append(start + held_out)
         start += size
     train = np.concatenate(training_rows)
     test = np.concatenate([*test_rows, np.arange(start, len(dataset))])
-
-    owners = config.objects.owners
-    if config.objects.by_agent is not None:
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-    elif owners is not None and len(owners) != start:
-        raise InputError(f"There are {start} records and {len(owners)} owners. Give one owner for each record.")
     return replace(
         dataset,
         features=dataset.features[train],
         targets=dataset.targets[train],
         test=(dataset.features[test], dataset.targets[test]) if len(test) else None,
         owners=None if owners is None else owners[train],
+        persons=None if persons is None else persons[train],
     )

@@ -11,12 +11,14 @@ from dptorch.comm.network import Network
 from dptorch.comm.topology import Topology
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset
+from dptorch.data.person_ids import renumbered
 from dptorch.data.records import Records
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError
 from dptorch.tasks.agents import DEFAULT_AGENTS, build_topology, count_nodes, own_graph, settle_agents, site_inputs
 from dptorch.tasks.learning.canary import with_canary
 from dptorch.tasks.learning.loading import load_dataset, with_owners
+from dptorch.tasks.learning.persons import with_ids_of, with_one_site_assumed
 from dptorch.tasks.resumed_run import InputRules
 from dptorch.tasks.world import World
 
@@ -77,7 +79,9 @@ def place_records(
     network = world.network(topology or agents, config)
     network.conditions.trials_differ = canary is None  # an audit tests the ε of one schedule
     if sites and keeps_data:
-        dataset = load_dataset(config, agents, _inputs_of(network.local, sites), True, rules, schema)
+        own_sites = _inputs_of(network.local, sites)
+        dataset = load_dataset(with_ids_of(network.local, config), agents, own_sites, True, rules, schema)
+    dataset = with_one_site_assumed(config, dataset, from_sites=bool(sites))
 
     digest = dataset.digest()
     _require_agreement(config, network, dataset, digest, keeps_data)
@@ -118,7 +122,9 @@ def _describe_graph(topology: Topology, config: Config) -> str:
 def _require_agreement(config: Config, network: Network, dataset: Dataset, digest: str, keeps_data: bool) -> None:
     """Compare the ranks' input: only what is public, unless each has all the data and no privacy is asked for."""
     if not keeps_data:  # first, since no digest of one's own records should go to a rank that holds others
-        network.require_agreement(**{"the number of records (for sites, put {agent} in data.path)": len(dataset)})
+        name = "records" if dataset.persons is None else "persons"
+        count = len(dataset) if dataset.persons is None else renumbered(dataset.persons)[1]
+        network.require_agreement(**{f"the number of {name} (for sites, put {{agent}} in data.path)": count})
     facts: dict[str, object] = {"features (for LIBSVM, set data.features)": list(dataset.shape)}
     if dataset.schema and config.data.schema:
         facts["data.schema"] = _text_digest(repr(asdict(dataset.schema)))
@@ -137,7 +143,13 @@ def records_of(network: Network, dataset: Dataset, owners: np.ndarray | None = N
     """Return the local agents' share of a data set that every rank holds whole."""
     targets = _stacked_targets(dataset)
     records = Records.split(
-        network, dataset.features, targets, owners, per_trial=dataset.per_trial, extras=dataset.extras
+        network,
+        dataset.features,
+        targets,
+        owners,
+        per_trial=dataset.per_trial,
+        extras=dataset.extras,
+        persons=dataset.persons,
     )
     records.source = dataset.source
     return records
@@ -156,6 +168,7 @@ def _local_records(config: Config, network: Network, dataset: Dataset, keeps_dat
     first_rows = np.flatnonzero(np.diff(owners)) + 1
     rows_by_site = np.split(np.arange(len(owners)), first_rows)
     targets = _stacked_targets(dataset)
-    records = Records.local(network, [(dataset.features[rows], targets[rows]) for rows in rows_by_site])
+    parts = [(dataset.features[rows], targets[rows]) for rows in rows_by_site]
+    records = Records.local(network, parts, persons=dataset.persons)
     records.source = dataset.source
     return records

@@ -2,7 +2,7 @@
 
 Every set of bins follows from public values and earlier releases, and a record falls in at most one bin of each
 column. So each pass is a plain Gaussian mechanism within the run's budget. The agents' histograms are summed exactly,
-which lets correlated noise cancel here too.
+which lets correlated noise cancel here too. Under user-level DP, each of a person's m records counts 1/m.
 """
 
 import hashlib
@@ -17,6 +17,7 @@ import torch
 from dptorch.comm.hooks import TrafficMeter
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config, steering_settings
+from dptorch.data.person_ids import person_weights
 from dptorch.data.schema import BUCKETS, Column, Schema
 from dptorch.errors import InputError, listed
 from dptorch.privacy.accounting.ledger import Ledger
@@ -24,6 +25,7 @@ from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
 from dptorch.privacy.histogram_scaling import COARSE_BINS, FINE_BINS, Window, coarse_bins
 from dptorch.privacy.noise import IndependentNoise, Noise
 from dptorch.privacy.one_off_releases import Reserve
+from dptorch.tasks.learning.canary import with_a_large_person
 from dptorch.tasks.learning.placement import Placement
 from dptorch.tasks.optimizer import noise_seed
 from dptorch.tasks.task import Learned
@@ -50,22 +52,40 @@ class Cells:
         numbers: (records, numeric columns), with NaN for a missing cell. A numeric target is the last column.
         buckets: (records, categorical columns), with −1 for a missing cell.
         owners: Each record's agent, counted from this rank's first.
-        records: The number of training records on all ranks.
+        records: The number of training records on all ranks, or under user-level DP that of their persons.
+        persons: Each record's person, under user-level DP.
     """
 
     numbers: np.ndarray
     buckets: np.ndarray
     owners: np.ndarray
     records: int
+    persons: np.ndarray | None = None
 
     def with_canary(self, side: int) -> "Cells":
-        """Return the cells for an audit: agent 0's first record is typical on side 1, and all missing on side 0."""
-        numbers = self.numbers.copy()
-        buckets = self.buckets.copy()
-        row = int(np.argmax(self.owners == 0))
-        numbers[row] = np.nanquantile(numbers, _TYPICAL_QUANTILE, axis=0) if side else np.nan
-        buckets[row] = 0 if side else _NO_BIN
-        return replace(self, numbers=numbers, buckets=buckets)
+        """Return the cells for an audit: agent 0's first record is typical on side 1, and all missing on side 0.
+
+        Under user-level DP, many such records take the place of all those of its person.
+        """
+        first = int(np.argmax(self.owners == 0))
+        taken = np.arange(len(self.owners))
+        planted = np.array([first])
+        persons = None
+        if self.persons is not None:
+            taken, planted = with_a_large_person(self.persons, first, side)
+            persons = self.persons[taken]
+        numbers = self.numbers[taken]
+        buckets = self.buckets[taken]
+        numbers[planted] = np.nanquantile(self.numbers, _TYPICAL_QUANTILE, axis=0) if side else np.nan
+        buckets[planted] = 0 if side else _NO_BIN
+        return replace(self, numbers=numbers, buckets=buckets, owners=self.owners[taken], persons=persons)
+
+    def counts(self, bins: np.ndarray, is_counted: np.ndarray, size: int) -> np.ndarray:
+        """Return how many cells that ``is_counted`` marks fall in each of ``size`` bins. All persons weigh alike."""
+        weights = None
+        if self.persons is not None:
+            weights = np.broadcast_to(person_weights(self.persons)[:, None], bins.shape)[is_counted]
+        return np.bincount(bins[is_counted], weights, minlength=size)
 
 
 def raw_schema(outline: Schema) -> Schema:
@@ -106,7 +126,8 @@ def cells_of(placement: Placement) -> Cells:
         numbers=np.array(numbers).reshape(-1, len(rows)).T,
         buckets=np.array(buckets).reshape(-1, len(rows)).T.astype(int),
         owners=owners[rows],
-        records=int(placement.records.counts.sum()),
+        records=int(placement.records.counts_of("record" if dataset.persons is None else "person").sum()),
+        persons=None if dataset.persons is None else dataset.persons[rows],
     )
 
 
@@ -154,8 +175,9 @@ class SchemaRelease:
         share = max(_LEAST_SHARE, (_RECORDS_IN_STANDARD_DEVIATIONS * standard_deviation / records) ** 2)
         if share > _GREATEST_SHARE:
             needed = math.ceil(records * math.sqrt(share / _GREATEST_SHARE))
+            units = "training records" if self.cells.persons is None else "persons to train on"
             raise InputError(
-                f"data.schema=private needs about {needed:,} training records at this budget, and there are "
+                f"data.schema=private needs about {needed:,} {units} at this budget, and there are "
                 f"{records:,}. Write a public schema with dptorch schema, or try privacy.noise=cancelling."
             )
         shares: dict[str, float] = {}
@@ -175,7 +197,7 @@ class SchemaRelease:
         columns = bins[0].shape[1]
         first_bins = (self.cells.owners[:, None] * columns + np.arange(columns)) * size
         counts = [
-            np.bincount((first_bins + trial_bins)[trial_bins != _NO_BIN], minlength=agents * columns * size)
+            self.cells.counts(first_bins + trial_bins, trial_bins != _NO_BIN, agents * columns * size)
             for trial_bins in bins
         ]
         by_trial = torch.tensor(np.stack(counts), device=network.device).view(len(bins), agents, -1)

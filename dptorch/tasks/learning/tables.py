@@ -24,6 +24,7 @@ from dptorch.data.tables import (
     read_source,
 )
 from dptorch.errors import InputError, listed
+from dptorch.tasks.learning.persons import protects_persons
 from dptorch.tasks.reading import dropped_columns, read_options
 
 _STANDARDISES = {"standard": True, "none": False, None: None}
@@ -97,6 +98,8 @@ def plan_for(config: Config, task: str) -> Plan:
         skip_unlabelled=data.skip_unlabelled,
         is_private=config.privacy.has_budget,
         protects_agents=config.privacy.unit == "agent",
+        id=data.id,
+        protects_persons=protects_persons(config),
         seed=config.public_seed,
         limits=config.limits,
     )
@@ -127,8 +130,10 @@ def _require_usable_keys(config: Config, files: SiteTables, apart: bool) -> None
 def _outline(config: Config, task: str, source: Source, options: ReadOptions) -> tuple[Schema, ReadOptions, list[str]]:
     """Return the columns of data.schema=private as the keys name them, with the options and assumptions."""
     data = config.data
-    if not config.privacy.epsilon or config.privacy.unit != "record":
-        raise InputError("data.schema=private spends a share of privacy.epsilon, for single records. Give that budget.")
+    if not config.privacy.epsilon or config.privacy.unit == "agent":
+        raise InputError(
+            "data.schema=private spends a share of privacy.epsilon, for single records or persons. Give that budget."
+        )
     if task == "binary" and not data.positive:
         raise InputError("data.schema=private may not read the labels from the records. Add data.positive=LABEL.")
     if task == "multiclass" or (task == "regression" and data.positive) or data.scale == "none":

@@ -13,6 +13,7 @@ from dptorch.data.tables.column_names import column_names
 from dptorch.data.tables.formats.frame_cells import Cells, Converted, NestedCell, Use, convert_column
 from dptorch.data.tables.formats.typed import PANDAS_INDEX, check_size
 from dptorch.data.tables.frames import Frame
+from dptorch.data.tables.person_column import id_column, position_of_the_id
 from dptorch.data.tables.table import ReadOptions, Table, are_placeholders
 from dptorch.errors import InputError
 
@@ -38,7 +39,11 @@ def read_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
     schema = options.fixed_by or options.like
     uses = _uses(table, schema) if schema else {}
     dropped = _dropped_positions(table, options)
+    id_position = position_of_the_id(table, options)
     for position, cells in enumerate(columns):
+        if position == id_position:
+            table.columns.append(id_column(cells))
+            continue
         is_needed = position in uses if schema else position not in dropped
         use = uses.get(position, Use.UNKNOWN)
         converted = _convert(table, position, cells, use, is_needed, options)

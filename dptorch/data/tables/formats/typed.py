@@ -16,7 +16,8 @@ from dptorch._utils.limits import Limits
 from dptorch.data.schema import Schema
 from dptorch.data.tables.arrow_columns import text_column
 from dptorch.data.tables.cells.labels import canonical
-from dptorch.data.tables.table import Table, are_placeholders, fold
+from dptorch.data.tables.person_column import id_column, position_of_the_id
+from dptorch.data.tables.table import ReadOptions, Table, are_placeholders, fold
 from dptorch.errors import InputError, listed
 
 PANDAS_INDEX = "__index_level_"
@@ -27,8 +28,9 @@ _PYREADSTAT_FORMATS = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS tr
 _NAMES_OF_TARGETS = ("y", "target", "targets", "label", "labels")
 
 
-def read_typed(kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None) -> Table:
-    """Return the table in a file of this ``kind``. A ``schema`` decides whether value labels replace their codes."""
+def read_typed(kind: str, content: bytes, source: str, limits: Limits, options: ReadOptions) -> Table:
+    """Return the table in a file of this ``kind``. A schema decides whether value labels replace their codes."""
+    schema = options.fixed_by or options.like
     readers: dict[str, Callable[[bytes, str, Limits], _Columns]] = {
         "Parquet": _read_parquet,
         "Feather": _read_feather,
@@ -48,7 +50,11 @@ def read_typed(kind: str, content: bytes, source: str, limits: Limits, schema: S
     except Exception as error:  # each library has errors of its own
         raise InputError(f"{source} is not a readable {kind} table ({str(error)[:200]}). Save it again.") from error
     names = [name.strip() for name in found]
-    return Table(source, names, columns, np.arange(1, row_count + 1), has_header=not are_placeholders(names))
+    table = Table(source, names, columns, np.arange(1, row_count + 1), has_header=not are_placeholders(names))
+    id_position = position_of_the_id(table, options)
+    if id_position is not None:
+        table.columns[id_position] = id_column(list(found.values())[id_position])
+    return table
 
 
 def _as_numbers_or_text(cells: Any) -> pa.Array:
