@@ -26,6 +26,10 @@ from dptorch.training.run_folder import RunFolder
 
 _RECEIPT = ".charge-"
 _NAME_BYTES = 16
+_SEVERAL_SEEDED = (
+    "Warning: the ledger holds several runs with seeded noise. If they share a seed or a random_state, as the fits of "
+    "a search do, their noise can cancel, and its total does not hold. Leave the seed out."
+)
 
 
 class Receipt(NamedTuple):
@@ -177,10 +181,16 @@ class Account:
         """Return what the user should be told of the ledger."""
         if self._ledger is None:
             return []
-        with suppress(InputError):  # the run is paid for, whatever has happened to the file since
-            left = ledger_view.rounded_down(ledger_view.remaining(ledger_file.read(self._ledger)))
-            return [f"The run is charged to {self._ledger}, where a further run can take ε = {left}."]
-        return []
+        try:
+            contents = ledger_file.read(self._ledger)
+        except InputError as error:  # the run is paid for, whatever has happened to the file since
+            return [f"Warning: {error}"]
+        left = ledger_view.rounded_down(ledger_view.remaining(contents))
+        lines = [f"The run is charged to {self._ledger}, where a further run can take ε = {left}."]
+        seeded = [name for name, entry in contents.entries.items() if entry.charge.is_seeded]
+        if self._name in seeded and len(seeded) > 1:
+            lines.append(_SEVERAL_SEEDED)
+        return lines
 
 
 def _ledger_of(task: Task, receipt: Receipt | None) -> Path | None:

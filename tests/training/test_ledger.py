@@ -278,6 +278,12 @@ def test_each_fit_of_a_grid_search_is_charged(ledger, jobs):
     assert ledger.spent == together(*[1.0] * 5)
 
 
+def test_fits_that_may_share_their_noise_get_a_warning(ledger):
+    estimator = dp.Lasso(epsilon=1.0, ledger=ledger, random_state=0).fit(*DATA)
+    with pytest.warns(UserWarning, match="its total does not hold"):
+        estimator.fit(FEATURES[1:], FEATURES[1:, 0])
+
+
 def edited(statement):
     def edit(path):
         with closing(sqlite3.connect(path)) as database, database:
