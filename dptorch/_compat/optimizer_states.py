@@ -33,7 +33,11 @@ def restore_reserved_names(optimizer: Any, memory: dict[str, Any]) -> None:
 
 
 def upgraded_state(optimizer: Any, state: dict[str, Any]) -> dict[str, Any]:
-    """Return a ``state_dict`` with everything that today's version stores, set so that the run goes on as it did."""
+    """Return a ``state_dict`` with everything that today's version stores, set so that the run goes on as it did.
+
+    A setting that an older version lacked, such as momentum, is 0. A state's ``replay`` holds the conditions that must
+    not change when a private run is resumed, because it draws the same noise again.
+    """
     is_private = state["privacy"] is not None
     groups = []
     for group in state["param_groups"]:
@@ -48,7 +52,11 @@ def upgraded_state(optimizer: Any, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_a_false_robust_rule(optimizer: Any, conditions: dict[str, Any]) -> dict[str, Any]:
-    """Drop the condition in which dptorch 2d074af stored any attribute called ``rule``, if it still holds."""
+    """Return the replay conditions without a "robust rule" that was stored by mistake.
+
+    dptorch 2d074af took any attribute called ``rule`` for a robust aggregator, and stored it as a condition. The entry
+    is dropped if the optimizer has no robust aggregator and that attribute is unchanged.
+    """
     is_unchanged = conditions.get("robust rule") == repr(getattr(optimizer, "rule", None))
     if is_unchanged and optimizer._robust_aggregator() is None:
         return {name: value for name, value in conditions.items() if name != "robust rule"}

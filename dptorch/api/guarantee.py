@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_ROUNDING = 1e-6  # two values of ε with a smaller relative difference count as equal
+
 
 class PrivacyReport(dict[str, Any]):
     """The guarantee of a run. It is the dictionary ``privacy`` of summary.json, which also prints as sentences."""
@@ -35,7 +37,7 @@ class PrivacyReport(dict[str, Any]):
         if self.kind == "claimed":
             lines.append("That is a paper's claim, and no proof backs it.")
         together = self.get("epsilon_of_all_trials")
-        if together and self.epsilon and together > self.epsilon * (1 + 1e-6):
+        if together and self.epsilon and together > self.epsilon * (1 + _ROUNDING):
             lines.append(f"That is for one trial. Together the trials spend ε = {together:.6g}.")
         lines += [f"Adjacency: {self['adjacency']}.", f"Adversary: {self['adversary']}."]
         lines += [f"It holds only if {assumption}." for assumption in self.assumptions]

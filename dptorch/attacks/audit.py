@@ -19,7 +19,7 @@ _MOST_FEATURES = 1024  # the discriminant solves a linear system of this size
 _RUNS_PER_FEATURE = 8  # with fewer, the covariance would be mostly noise
 _RIDGE = 1e-6  # keeps the covariance of the standardised features invertible
 _THRESHOLDS_PER_TAIL = 60
-_SELECTION_CAUTION = 10  # thresholds are compared at so many times less risk, lest a few lucky runs pick one
+_SELECTION_CAUTION = 10  # divides the risk while thresholds are compared, so that a few lucky runs cannot pick one
 
 # These keep the arithmetic finite, on runs that diverge and on features that have no noise.
 _LARGEST_FEATURE = 1e100
@@ -57,14 +57,14 @@ class AuditResult:
 class _Test(NamedTuple):
     """A membership test, which fires if sign · scorer(observed) > sign · threshold.
 
-    With sign 1 it fires for input 1, and with −1 for input 0. ``promise`` is its bound on the runs that chose it.
+    With sign 1 it fires for input 1, and with −1 for input 0. ``bound`` is the ε shown by the runs that chose it.
     """
 
     observed: str
     scorer: _Scorer
     sign: int
     threshold: float
-    promise: float
+    bound: float
 
 
 def audit(
@@ -104,7 +104,7 @@ def audit(
     risk = (1 - confidence) / 2  # for each of the two rates
 
     candidates = [_choose_test(name, side_0[name][:half], side_1[name][:half], delta, risk) for name in side_0]
-    test = max(candidates, key=lambda candidate: candidate.promise)
+    test = max(candidates, key=lambda candidate: candidate.bound)
 
     scores = (test.scorer(side_0[test.observed][half:]), test.scorer(side_1[test.observed][half:]))
     (bound,) = _epsilon_bounds(scores, test.sign, np.array([test.threshold]), delta, risk)
@@ -134,8 +134,8 @@ def _choose_test(name: str, side_0: Tensor, side_1: Tensor, delta: float, risk: 
     from_even = _fisher_discriminant(side_0[0::2], side_1[0::2])
     from_odd = _fisher_discriminant(side_0[1::2], side_1[1::2])
     held_out_scores = [np.concatenate([from_even(side[1::2]), from_odd(side[0::2])]) for side in (side_0, side_1)]
-    promise, sign, threshold = _best_threshold(held_out_scores, delta, risk / _SELECTION_CAUTION)
-    return _Test(name, from_even, sign, threshold, promise)
+    bound, sign, threshold = _best_threshold(held_out_scores, delta, risk / _SELECTION_CAUTION)
+    return _Test(name, from_even, sign, threshold, bound)
 
 
 def _fisher_discriminant(side_0: Tensor, side_1: Tensor) -> _Scorer:

@@ -2,6 +2,16 @@
 
 Each is called as ``attack(view, public, victim)``, with a ``Recorder``'s view, a ``Public`` and the victim's number. It
 returns the gradient and its round, or None where the algorithm or the view gives it nothing to work on.
+
+An attack depends on the form of the messages, which each algorithm declares as its ``message_form``:
+
+    state            The agent sends its state x.
+    stepped state    It sends x − λg, its state after a local step of size λ along its gradient g.
+    pushed shares    It splits its gradient tracker y among its out-neighbours, as ``push_pull`` does.
+    masked state     It sends v ≈ Wx, less a random share of its step, as ``pdg_ds`` does.
+    masked pair      It sends v ≈ 2Wx − W²x_previous, masked likewise, as ``pdg_nds`` does.
+
+Rounds count from 1, so the messages of round 1 carry x⁰.
 """
 
 from collections.abc import Callable, Sequence

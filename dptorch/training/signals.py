@@ -10,7 +10,7 @@ from dptorch.comm.host import Host
 from dptorch.tasks.world import World
 
 CHECKPOINT_SECONDS = 60.0
-SLOW_SECONDS = 3.0  # between votes; torchrun kills its ranks 30 s after a signal
+SLOW_SECONDS = 3.0  # votes further apart are too slow, since torchrun kills its ranks 30 s after a signal
 _MOST_ROUNDS_BETWEEN_VOTES = 50
 _ECHO_SECONDS = 0.5  # one Ctrl-C arrives twice, from the terminal and from torchrun
 _NO_SIGNAL = 0
@@ -47,7 +47,8 @@ class StopSignals:
         if self._network.ranks == 1:
             return stop, is_due
 
-        votes = self._network.all_gather([int(stop), is_due, now - self._voted_at > SLOW_SECONDS])
+        is_slow = now - self._voted_at > SLOW_SECONDS
+        votes = self._network.all_gather([int(stop), is_due, is_slow])
         stops, are_due, are_slow = zip(*votes, strict=True)
         if any(are_slow):
             self._rounds_between_votes = 1
