@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from dptorch.api.draft import Draft
 from dptorch.api.keywords import completed, draft_of, key_of, unresolved
 from dptorch.api.objects import ADD_AN_OBJECT, algorithm_name
@@ -20,8 +22,11 @@ _LABEL = re.compile(r"\w[\w@.+ -]*")  # it names a folder
 
 def keywords_by_label(algorithms: Any) -> dict[str, dict[str, Any]]:
     """Return for each label the keywords of its runs alone, which always name the algorithm."""
-    if isinstance(algorithms, str | type) or not algorithms:
-        raise InputError("compare needs a list of algorithms, as in algorithms=['dp_admm', 'dp_dzoa'].")
+    example = "algorithms=['dp_admm', 'dp_dzoa']"
+    if not isinstance(algorithms, Mapping):
+        algorithms = _as_list(algorithms, "algorithms", example)
+    if not algorithms:
+        raise InputError(f"compare needs a list of algorithms, as in {example}.")
     if not isinstance(algorithms, Mapping):
         named = {algorithm_name(algorithm): algorithm for algorithm in algorithms}
         if len(named) < len(algorithms):
@@ -35,6 +40,13 @@ def keywords_by_label(algorithms: Any) -> dict[str, dict[str, Any]]:
             raise InputError(f"The label {label!r} cannot name a folder. Use letters, digits, spaces and dashes.")
         by_label[label] = {"algorithm": label, **own} if isinstance(own, Mapping) else {"algorithm": own}
     return by_label
+
+
+def _as_list(entries: Any, name: str, example: str) -> list[Any]:
+    """Return the entries of an argument that lists several, and refuse a single value."""
+    if isinstance(entries, str | type) or not np.iterable(entries):
+        raise InputError(f"compare needs a list of {name}, as in {example}.")
+    return list(entries)
 
 
 class Planner:
@@ -68,12 +80,13 @@ class Planner:
         if budgets is not None:
             if varies_a_key or values is not None:
                 raise InputError("A comparison varies one key. Give budgets, or against with values.")
+            budgets = _as_list(budgets, "budgets", "budgets=[0.5, 1, 2]")
             return Axis.of_budgets(base, [float(epsilon) for epsilon in budgets])
         if not varies_a_key:
             if values is not None:
                 raise InputError("values needs the key that takes them, as in against='faults.loss'.")
             return Axis.none()
-        texts = [] if values is None else [str(value) for value in values]
+        texts = [] if values is None else [str(value) for value in _as_list(values, "values", "values=[0, 0.1]")]
         return Axis.of_values(base, self._key_of(str(against)), texts)
 
     def _algorithm_keys(self, label: str) -> set[str]:

@@ -29,6 +29,8 @@ _TARGET = "target"
 
 def add_data(draft: Draft, data: Any, test: Any) -> None:
     """Set the keys and the objects that stand for the training and the test records."""
+    data = as_a_data_set_if_items(data)
+    test = as_a_data_set_if_items(test)
     if data is None or _names_a_data_set(data):
         draft.choose("data", data or "synthetic")
     elif _is_one_for_each_agent(data):
@@ -46,7 +48,24 @@ def add_data(draft: Draft, data: Any, test: Any) -> None:
         _add_test(draft, test)
 
 
+def as_a_data_set_if_items(data: Any) -> Any:
+    """Return a list of (features, one target) as a data set, which it is to torch, and anything else as it is."""
+    if isinstance(data, list) and data and all(map(_is_an_item, data)):
+        return Subset(data, range(len(data)))  # type: ignore[arg-type]
+    return data
+
+
+def _is_an_item(entry: Any) -> bool:
+    if not (isinstance(entry, tuple) and len(entry) == 2):
+        return False
+    features, target = entry
+    is_one_target = np.isscalar(target) or getattr(target, "ndim", None) == 0
+    return is_one_target and _has_many_entries(features) and getattr(features, "ndim", None) != 0
+
+
 def _add_test(draft: Draft, test: Any) -> None:
+    if _is_one_for_each_agent(test):
+        raise InputError("test is one set of records for all the agents, and no list. Join its parts into one.")
     if "data.test_fraction" in draft.given and draft.tree["data"]["test_fraction"]:
         raise InputError("test and test_fraction both give the test records. Give one of them.")
     if isinstance(test, DataLoader):
@@ -174,7 +193,10 @@ def _with_a_target_column(draft: Draft, features: Any, targets: Any) -> Any:
         raise InputError(f"X has {len(features):,} rows, and y has shape {values.shape}. Give one target for each row.")
 
     # The name is the one that the user asks for, or that an earlier agent's targets had.
-    name = draft.tree.get("data", {}).get("target") or (name if isinstance(name, str) and name else _TARGET)
+    asked = draft.tree.get("data", {}).get("target")
+    if asked is not None and not isinstance(asked, str):
+        raise InputError(f"target={asked} picks a column of X, and y is the target already. Give one of them.")
+    name = asked or (name if isinstance(name, str) and name else _TARGET)
     if name in names:
         raise InputError(
             f"X has a column {name!r}, which is the name of y. Drop it, or give the frame alone, with target."

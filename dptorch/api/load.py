@@ -52,6 +52,8 @@ def load(
         trust_code: Whether a release folder may import and call the code that it names.
     """
     path = Path(folder).expanduser()
+    if module is not None and not isinstance(module, nn.Module):
+        raise InputError("module must be an instance of nn.Module, such as Net(), and not its class or its weights.")
     if is_release(path):
         description = Description.load(path / "model.json")
         is_supplied = module is not None or loss is not None
@@ -62,7 +64,7 @@ def load(
         return _result(path, summary, {}, LearnedSolution(state=model.state, model=model, weights={}))
 
     if not (path / "summary.json").exists():
-        raise InputError(f"{path} holds no finished run. Give a folder with summary.json in it, or a release folder.")
+        raise InputError(f"{path} holds no finished run. {_what_to_load_instead(path)}")
     config = load_config(path)
     summary = read_json(path / "summary.json")
     history = _read_history(path / "history.csv")
@@ -70,6 +72,16 @@ def load(
         return _result(path, summary, history, Solution(state=_read_state(path)))
     model = _trained_model(path, description_of_a_run(config, path), module, loss, may_unpickle=True)
     return _result(path, summary, history, LearnedSolution(state=model.state, model=model, weights={}))
+
+
+def _what_to_load_instead(path: Path) -> str:
+    """Return the remedy for a path that is neither a finished run nor a release folder."""
+    if path.name == "release" and (path.parent / "summary.json").exists():
+        return f"The run in {path.parent} wrote no release folder, and its guarantee may say why. Load the run itself."
+    runs = sorted([*path.glob("*/summary.json"), *path.glob("*/*/summary.json")])
+    if runs and not (path / ".started").exists():
+        return f"Give one of the runs inside it, such as {runs[0].parent}."
+    return "Give a folder with summary.json in it, or a release folder."
 
 
 def is_release(folder: Path) -> bool:

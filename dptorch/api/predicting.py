@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from dptorch._utils.limits import Limits
-from dptorch.api.inputs import collate_of, dataset_of, frame_of_an_array
+from dptorch.api.inputs import as_a_data_set_if_items, collate_of, dataset_of, frame_of_an_array
 from dptorch.config.keys import Data
 from dptorch.data.schema import Schema
 from dptorch.data.tables import Frame, is_frame
@@ -51,7 +52,8 @@ def encode_records(model: TrainedModel, records: Any, keys: Data, limits: Limits
     if is_frame(records):
         if model.schema is not None and not _was_trained_on_arrays(model.schema):
             return _encoded_table(model, Frame(records), keys, limits)
-        records = np.asarray(records)  # such a model knows its features by position alone
+        return _encoded_by_position(model, records, keys, limits)
+    records = as_a_data_set_if_items(records)
     if isinstance(records, DataLoader):
         return _encoded_items(model, dataset_of(records), collate_of(records), keys, limits)
     if isinstance(records, Dataset):
@@ -66,6 +68,21 @@ def _was_trained_on_arrays(schema: Schema) -> bool:
     return schema.layout == [*(f"x{position}" for position in range(len(schema.columns))), "target"] and (
         schema.missing is None
     )
+
+
+def _encoded_by_position(model: TrainedModel, frame: Any, keys: Data, limits: Limits) -> Encoded:
+    """Encode a frame for a model that was trained on arrays, and so cannot check the order of the columns."""
+    if hasattr(frame, "collect"):  # a lazy frame of Polars
+        frame = frame.collect()
+    encoded = _encoded_array(model, np.asarray(frame), keys, limits)
+    names = [str(name) for name in getattr(frame, "column_names", frame.columns)]
+    are_positions = all(name in (f"{k}", f"x{k}", f"column_{k}") for k, name in enumerate(names))
+    if not are_positions:
+        encoded.remarks.append(
+            "this model was trained on arrays, so the frame's columns are taken in their order, and not by name. "
+            "Give an array, or fit on a frame."
+        )
+    return encoded
 
 
 def _encoded_images(model: TrainedModel, images: np.ndarray, name: str) -> np.ndarray:
@@ -88,15 +105,30 @@ def _encoded_table(model: TrainedModel, source: str | Frame, keys: Data, limits:
     if not schema.layout:
         schema = replace(schema, layout=[*(column.name for column in schema.columns), schema.target.name])
     options = replace(read_options(keys, *schema.layout, schema=schema), every_row=True)
+    if isinstance(source, Frame):  # an empty file is a mistake, but a filter may well leave a frame empty
+        options = replace(options, may_be_empty=True)
     table = read_source(source, options, limits)
     remarks: list[str] = []
     return Encoded(encode(table, schema, limits, remarks), table, remarks)
 
 
-def _encoded_array(model: TrainedModel, records: Any, keys: Data, limits: Limits) -> Encoded:
+def _as_an_array(records: Any) -> Any:
+    """Return the records as a NumPy array or a sparse matrix."""
+    if sp.issparse(records):
+        return sp.csr_array(records)
     if isinstance(records, Tensor):
-        records = records.numpy(force=True)
-    features: Any = sp.csr_array(records) if sp.issparse(records) else np.asarray(records)
+        return (records.float() if records.dtype == torch.bfloat16 else records).numpy(force=True)
+    first = records[0] if isinstance(records, list) and records else records
+    if isinstance(first, Mapping):
+        raise InputError("This model takes no dictionaries. Put the records into a data frame.")
+    try:
+        return np.asarray(records)
+    except ValueError as error:
+        raise InputError("The records differ in shape. Give one row of features for each, and no targets.") from error
+
+
+def _encoded_array(model: TrainedModel, records: Any, keys: Data, limits: Limits) -> Encoded:
+    features = _as_an_array(records)
     schema = model.schema
     if features.ndim < 2 and (schema is not None or not features.ndim):
         raise InputError(f"The records have shape {features.shape}. Give one row for each, even if there is only one.")

@@ -1,6 +1,8 @@
 """The result of a run, which predicts and prints."""
 
 import html
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,21 @@ from dptorch.training.reports.record import RunRecord
 from dptorch.training.reports.reporter import warn, wrapped
 
 _READING_KEYS = ("delimiter", "decimal", "encoding", "header", "sheet", "missing")
+
+
+@contextmanager
+def _reporting_a_misfit(trained: TrainedModel) -> Iterator[None]:
+    """Turn a module's failure on new records into a message, which keeps torch's error as its cause."""
+    try:
+        yield
+    except (RuntimeError, TypeError, IndexError) as error:
+        if trained.description.family != "module":
+            raise
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"The module failed on these records: {cause}. Give them the shape and the dtype of the training records, "
+            "with no targets, and with a first axis for the records even if there is only one."
+        ) from error
 
 
 @dataclass(repr=False)
@@ -79,10 +96,12 @@ class Result(RunRecord):
         """
         trained = self._trained
         features = self._features(data, reading)
+        with _reporting_a_misfit(trained):
+            outputs = trained.class_outputs(features) if trained.labels else trained.outputs(features)
         if trained.labels:
-            outputs = trained.class_outputs(features)
-            return typed_labels(trained.classes(outputs))[trained.class_codes(outputs)]
-        numbers = trained.numbers(trained.outputs(features))
+            labels = typed_labels(trained.classes(outputs))
+            return labels[trained.class_codes(outputs)] if len(outputs) else labels[:0]
+        numbers = trained.numbers(outputs)
         return numbers[:, 0] if numbers.shape[1:] == (1,) else numbers
 
     def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
@@ -90,7 +109,10 @@ class Result(RunRecord):
         trained = self._trained
         if not trained.labels:
             raise InputError("This model predicts a number, and has no probabilities. Use predict.")
-        probabilities = trained.probabilities(trained.class_outputs(self._features(data, reading)))
+        features = self._features(data, reading)
+        with _reporting_a_misfit(trained):
+            outputs = trained.class_outputs(features)
+        probabilities = trained.probabilities(outputs)
         if probabilities is None:
             raise InputError(
                 f"The loss {trained.description.loss} gives no probabilities. Use predict, or fit logistic."
