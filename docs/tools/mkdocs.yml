@@ -14,6 +14,8 @@ nav:
       - docs/losses.md
       - docs/algorithms.md
       - docs/privacy.md
+      - docs/persons.md
+      - docs/ledger.md
       - docs/networks.md
       - docs/runs.md
       - docs/deployment.md
