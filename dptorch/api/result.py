@@ -84,7 +84,10 @@ class Result(RunRecord):
 
     @property
     def classes(self) -> np.ndarray | None:
-        """A classifier's labels, in the order of the columns of ``predict_proba``, and None for a regression."""
+        """A classifier's labels, in the order of the columns of ``predict_proba``, and None for a regression.
+
+        A module with more outputs than the records had classes gives further columns after these.
+        """
         labels = self._trained.labels
         return typed_labels(labels) if labels else None
 

@@ -65,4 +65,5 @@ def _suits_dp_newton(config: Config) -> bool:
         return False
     algorithm = config.algorithm
     given = {name for name, value in algorithm.settings.items() if value is not None} | algorithm.args.keys()
-    return given <= keys_of(shipped_algorithms()["dp_newton"]).keys()
+    its_keys = keys_of(shipped_algorithms()["dp_newton"])
+    return given <= its_keys.keys()

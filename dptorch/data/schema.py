@@ -122,12 +122,14 @@ class SchemaCost:
         adjacency: The adjacency for which they hold.
         unit: The unit that they protect.
         assumptions: What their proof needs.
+        grouping: What made a set of records one person's or one agent's, if that is the unit.
     """
 
     noise_multipliers: list[float]
     adjacency: str
     unit: str
     assumptions: list[str]
+    grouping: str = ""
 
     def __post_init__(self) -> None:
         are_positive = all(isinstance(z, int | float) and 0 < z < math.inf for z in self.noise_multipliers)

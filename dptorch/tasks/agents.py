@@ -128,3 +128,20 @@ def _mixing_weights(config: Config) -> np.ndarray | None:
     from dptorch.data.tables import read_matrix  # the readers are slow to import
 
     return read_matrix(config.topology.weights, config.limits, "topology.weights")
+
+
+def grouping_of_units(config: Config, agents: int) -> str:
+    """Return what makes a set of records one person's or one agent's, as far as the settings tell.
+
+    Two runs protect the same units, so that their ε compose, only if this text is the same for both.
+    """
+    data = config.data
+    if config.privacy.unit == "record":
+        return ""
+    if config.privacy.unit == "person":
+        return f"data.id={data.id}" if data.id else "the ids that come with the data"
+    if site_inputs(config, agents):
+        return "the sites' own data"
+    if data.partition_column:
+        return f"data.partition_column={data.partition_column}"
+    return f"agents={agents} with data.partition={data.partition}"

@@ -6,7 +6,7 @@ from dptorch.comm.network import require_same
 from dptorch.config.consistency import require_fitting_problem
 from dptorch.config.keys import OWN_TO_A_HOST, Config, flat
 from dptorch.config.stored import plain
-from dptorch.tasks.guarantee import decide_guarantee, warnings_on_delta
+from dptorch.tasks.guarantee import decide_guarantee, protected_units, warnings_on_delta
 from dptorch.tasks.resumed_run import NEW_RUN, ResumedRun
 from dptorch.tasks.task import Learned, Task
 from dptorch.tasks.world import World
@@ -43,7 +43,7 @@ def build_task(
         task.meter.messages, task.meter.bytes = learned.traffic
     task.facts["edition"] = resumed.rules.edition
     task.guarantee = decide_guarantee(task, resumed, world)
-    task.notes += warnings_on_delta(task)
+    task.notes += warnings_on_delta(task.guarantee.delta, protected_units(task))
     return task
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from dptorch.config.keys import Config, Privacy
 from dptorch.optim.base.keys import is_shipped
 from dptorch.privacy.guarantee import Guarantee
+from dptorch.problems.objective import Objective
 from dptorch.tasks.resumed_run import ResumedRun
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
@@ -55,18 +56,17 @@ def decide_guarantee(task: Task, resumed: ResumedRun, world: World) -> Guarantee
     return replace(guarantee, assumptions=list(dict.fromkeys(of_all_ranks)), adversary=_adversary_of_the_launch(task))
 
 
-def warnings_on_delta(task: Task) -> list[str]:
-    """Return a warning if δ is so large that a method could meet it and yet publish a whole record outright."""
-    delta = task.guarantee.delta
-    if not delta or delta <= Privacy().delta:
-        return []
-    records = getattr(task.closure, "records", None)
-    if records is None:
-        usual = _LARGEST_USUAL_DELTA
-    else:
-        units = task.network.agents if task.config.privacy.unit == "agent" else int(records.counts.sum())
-        usual = min(1 / units, _LARGEST_USUAL_DELTA)
-    if delta <= usual:
+def protected_units(task: Task) -> int | None:
+    """Return the public number of the records, persons or agents that a run protects, if it learns from records."""
+    if not isinstance(task.closure, Objective):
+        return None
+    return task.network.agents if task.config.privacy.unit == "agent" else int(task.closure.public_counts.sum())
+
+
+def warnings_on_delta(delta: float | None, units: int | None = None) -> list[str]:
+    """Return a warning if δ is so large that a method could meet it and yet publish one of the units outright."""
+    usual = min(1 / units, _LARGEST_USUAL_DELTA) if units else _LARGEST_USUAL_DELTA
+    if not delta or delta <= max(usual, Privacy().delta):
         return []
     return [
         f"Warning: δ = {delta:g} is the chance with which ε may fail altogether, so it protects little. Choose a "

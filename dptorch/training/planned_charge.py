@@ -13,7 +13,7 @@ from dptorch.privacy.accounting.events import Event, Gaussian
 from dptorch.privacy.lasting_budget.charges import Charge
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import CuratorNoise, IndependentNoise
-from dptorch.tasks.agents import site_inputs
+from dptorch.tasks.agents import grouping_of_units
 from dptorch.tasks.task import Task
 
 _SCHEMA_WAS_CHARGED = "the run that learned the schema was charged to this ledger too, or read other records"
@@ -54,7 +54,7 @@ def planned_charge(task: Task, for_the_schema: Sequence[Gaussian], folder: Path 
         releases=_of_all_trials(of_a_trial, config.trials, for_the_schema),
         unit=mechanism.unit,
         adjacency=event.adjacency,
-        grouping=_grouping(task),
+        grouping=grouping_of_units(task.config, task.network.agents),
         noise=_kind_of_noise(mechanism),
         adversaries=(str(guarantee.adversary),),
         assumptions=tuple(assumptions),
@@ -106,18 +106,3 @@ def _in_words(config: Config, folder: Path | None) -> str:
     if config.trials > 1:
         words += f", {config.trials} trials"
     return words if folder is None else f"{words}, in {folder}"
-
-
-def _grouping(task: Task) -> str:
-    """Return what makes a set of records one person's or one agent's, as far as the settings tell."""
-    config = task.config
-    data = config.data
-    if config.privacy.unit == "record":
-        return ""
-    if config.privacy.unit == "person":
-        return f"data.id={data.id}" if data.id else "the ids that come with the data"
-    if site_inputs(config, task.network.agents):
-        return "the sites' own data"
-    if data.partition_column:
-        return f"data.partition_column={data.partition_column}"
-    return f"agents={task.network.agents} with data.partition={data.partition}"

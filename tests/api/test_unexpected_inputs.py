@@ -79,3 +79,16 @@ def test_load_points_to_the_runs_of_a_comparison(work):
         dp.load("both/admm/release")
     with pytest.raises(dp.InputError, match="instance"):
         dp.load("both/admm", module=nn.Linear)
+
+
+def test_numbers_that_a_frame_calls_categories_get_a_warning(patients):
+    frame = patients(200)
+    frame.insert(0, "grade", pd.Categorical(np.arange(200) % 3))
+    with pytest.warns(UserWarning, match="grade .a category in the frame."):
+        dp.fit("logistic", frame)
+
+
+def test_an_exact_fit_is_not_said_to_have_risen():
+    features = np.random.default_rng(0).normal(size=(300, 3))
+    result = dp.fit("linear", (features, features @ [1.0, 2.0, 3.0]), algorithm="newton")
+    assert not any("well above" in line for line in result.statement)

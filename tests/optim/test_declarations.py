@@ -117,7 +117,7 @@ def test_python_gets_the_defaults_of_a_run(run, work, regression, name, epsilon)
 
 def test_no_code_outside_optim_compares_an_algorithms_name():
     names, package = set(shipped_algorithms()) - {"cloud"}, Path(dp.__file__).parent  # cloud is a family too
-    for file in set(package.rglob("*.py")) - set(package.glob("optim/*.py")):
+    for file in set(package.rglob("*.py")) - set(package.glob("optim/**/*.py")):
         tests = (
             node for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(node, ast.Compare)
         )

@@ -193,7 +193,7 @@ def test_half_precision_is_refused_in_a_private_run():
         released(nn.Linear(1, 1), torch.ones(9, 1), torch.ones(9))
 
 
-def test_only_torchs_own_layers_are_certified_and_lazy_ones_see_no_record(run, work):
+def test_only_torchs_own_layers_are_trusted_and_lazy_ones_see_no_record(run, work):
     (work / "own_layers.py").write_text(
         "from torch import nn, zeros\n"
         "class Peak(nn.Module):\n"
@@ -209,8 +209,9 @@ def test_only_torchs_own_layers_are_certified_and_lazy_ones_see_no_record(run, w
         "    return nn.Sequential(nn.LazyLinear(4), nn.LayerNorm(4), nn.Linear(4, 1))\n"
     )
     line = "algorithm=fedavg problem.loss=mse_loss privacy.epsilon=1 rounds=2 problem._target_=own_layers"
-    assert run(f"{line}.stock")["privacy"]["guarantee"] == "certified"
-    assert run(f"{line}.lazy out=lazy")["privacy"]["guarantee"] == "conditional"
+    (of_stock_layers,) = run(f"{line}.stock")["privacy"]["assumptions"]
+    assert "weights" in of_stock_layers
+    assert set(run(f"{line}.lazy out=lazy")["privacy"]["assumptions"]) > {of_stock_layers}
     assert torch.load("lazy/model.pt")["0.peak"] == 0
 
 

@@ -54,7 +54,7 @@ def test_one_command_gives_a_certified_model_that_names_no_category(run, work):
 
 def test_a_file_with_no_header_is_certified_too(run, work):
     write(work, header="")
-    assert run(f"{LINE} data.categorical=[4]")["privacy"]["guarantee"] == "certified"
+    assert run(f"{LINE} data.categorical=[4] data.header=false")["privacy"]["guarantee"] == "certified"
 
 
 def test_a_small_table_is_refused_before_anything_is_released(refused, work):

@@ -53,6 +53,16 @@ def test_a_learned_schema_that_is_used_again_is_charged_again(work, learned):
     assert third.guarantee.epsilon == again.guarantee.epsilon
 
 
+def test_a_schema_that_was_learned_for_other_persons_is_an_assumption(work, patients):
+    frame = patients(4000).assign(patient=np.arange(4000), household=np.arange(4000) // 4)
+    keywords = {"epsilon": 8.0, "rounds": 2, "unit": "person"}
+    dp.fit("logistic", frame, id="patient", drop=["household"], out="first", **keywords, **LEARNING)
+    schema = "first/release/schema.json"
+    assert dp.fit("logistic", frame, id="patient", schema=schema, **keywords).guarantee.kind == "certified"
+    by_household = dp.fit("logistic", frame, id="household", schema=schema, **keywords)
+    assert "other records" in by_household.guarantee.assumptions[0]
+
+
 def test_a_learned_schema_of_unknown_cost_or_for_another_unit_is_an_assumption(work, learned):
     frame, schema = learned
     by_agent = dp.fit("logistic", frame, schema=schema, epsilon=1.0, unit="agent", algorithm="dgd", rounds=2)

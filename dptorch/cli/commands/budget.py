@@ -21,6 +21,7 @@ from dptorch.optim.private import calibrated
 from dptorch.privacy.accounting.accountants import Releases, is_tight, moments_epsilon, tight_epsilon
 from dptorch.privacy.accounting.calibration import paper_total, round_multiplier
 from dptorch.privacy.accounting.events import Event, Gaussian
+from dptorch.tasks.guarantee import warnings_on_delta
 from dptorch.tasks.optimizer import optimizer_spec
 from dptorch.tasks.world import World
 from dptorch.training.reports.terminal import say, show_table
@@ -65,7 +66,7 @@ def budget_command(request: Request, world: World) -> int:
     if "epsilon_paper" in values:
         epsilon_note += _PAPER_NOTE
     show_table(("figure", "value"), list(values.items()))
-    say(*notes, epsilon_note)
+    say(*notes, epsilon_note, *warnings_on_delta(budget.delta))
 
     if config.out:
         folder, _ = claim_folder(config.out, "budget", False, world)

@@ -30,6 +30,8 @@ def numbers_the_rows(table: Table, name: str) -> bool:
 
 def doubt_about_numbers(table: Table, column: int, name: str, values: np.ndarray) -> str:
     """Return what else a column with these ``values`` may be, or an empty text if it looks like a measurement."""
+    if name in table.coded_columns:
+        return "a category in the frame"
     if len(values) < _FEWEST_ROWS or (values != values.round()).any():
         return ""
     words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))  # patientId has two words

@@ -87,6 +87,7 @@ class Table:
         likely_decimal: The decimal mark to take for a column that could have either.
         has_row_names: Whether each row opened with a name, which was left out.
         declared_categories: The columns that the file itself declares to be categorical.
+        coded_columns: The columns whose dtype in a pandas frame is ``category``. Numbers in them may be codes.
         rounded_columns: The columns of a data frame whose floats are so large that they may be rounded integers.
     """
 
@@ -103,6 +104,7 @@ class Table:
     has_row_names: bool = False
     declared_categories: frozenset[str] = frozenset()
     header_was_guessed: bool = False
+    coded_columns: frozenset[str] = frozenset()
     rounded_columns: frozenset[str] = frozenset()
 
     def __len__(self) -> int:

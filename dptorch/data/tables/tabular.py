@@ -99,13 +99,11 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
         test = [labelled_rows(aligned(test_table, layout, name), name, plan, notes)]
 
     schema, reasons = _schema(tables, train, name, plan, notes)
-    # A private run must not detect the decimal mark, as one record could then change how the others are read.
-    mark = schema.decimal if plan.is_private and plan.schema and not tables[0].decimal else None
-    features, targets = _encoded(train, schema, plan, mark, notes)
+    features, targets = _encoded(train, schema, plan, notes)
     dataset = Dataset(features, targets, labels=schema.target.labels, schema=schema, notes=notes)
     if test:
         test_notes: list[str] = []
-        dataset.test = _encoded(test, schema, plan, mark, test_notes)
+        dataset.test = _encoded(test, schema, plan, test_notes)
         notes += [f"{note} in the test rows" for note in test_notes]
 
     dataset.columns = describe_columns(schema, tables[0], reasons)
@@ -145,11 +143,12 @@ def _schema(
     return schema, reasons
 
 
-def _encoded(
-    tables: list[Table], schema: Schema, plan: Plan, mark: str | None, notes: list[str]
-) -> tuple[Matrix, np.ndarray]:
+def _encoded(tables: list[Table], schema: Schema, plan: Plan, notes: list[str]) -> tuple[Matrix, np.ndarray]:
     """Return the features and the targets of the tables' rows, one table after the other."""
     target = schema.target
-    targets = [encode_target(table, position_of(table, target.name), target, mark) for table in tables]
-    features = stack([encode(table, schema, plan.limits, notes, mark) for table in tables])
+    # A private run must not detect the decimal mark, as one record could then change how the others are read.
+    fixed_mark = schema.decimal if plan.is_private and plan.schema else None
+    marked = [(table, None if table.decimal else fixed_mark) for table in tables]
+    targets = [encode_target(table, position_of(table, target.name), target, mark) for table, mark in marked]
+    features = stack([encode(table, schema, plan.limits, notes, mark) for table, mark in marked])
     return cheapest_storage(features, schema, plan.is_private), np.concatenate(targets)

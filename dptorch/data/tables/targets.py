@@ -85,8 +85,12 @@ def schema_for_task(schema: Schema, task: str) -> Schema:
         return replace(schema, target=replace(target, classes=[]))
     fits = {"regression": count == 0, "binary": count == 2, "multiclass": count >= 2}
     if not fits[task]:
-        error = InputError if count else NumericTarget
-        raise error(
+        if not count:
+            raise NumericTarget(
+                f"The schema takes the target for a number, which does not fit a {task} problem. Make the schema "
+                "with the problem that you will fit, or list the target's classes in it."
+            )
+        raise InputError(
             f"The schema gives the target {count} classes, which does not fit a {task} problem. Change the "
             "problem, or the target's classes and positive labels in the schema."
         )

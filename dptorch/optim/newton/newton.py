@@ -78,7 +78,8 @@ class Newton(SummingMethod):
         state = {"base": x.clone(), "value": value, "direction": step, "promised": decrease}
         if "base" in memory:
             # A row whose objective has not fallen enough keeps its old base, with a shorter step.
-            has_fallen = value <= memory["value"] * (1 + _ROUNDING) - _ARMIJO_SHARE * memory["promised"]
+            up_to_rounding = memory["value"] * (1 + _ROUNDING * memory["value"].sign())
+            has_fallen = value <= up_to_rounding - _ARMIJO_SHARE * memory["promised"]
             memory["direction"] = memory["direction"] / _BACKTRACKING
             memory["promised"] = memory["promised"] / _BACKTRACKING
             state = {name: new.where(has_fallen, memory[name]) for name, new in state.items()}

@@ -173,7 +173,7 @@ def _declared_guarantee(config: Config, optimizer: AgentOptimizer, dataset: Data
         guarantee = Guarantee.of_mechanism(
             optimizer.mechanism, privacy.delta, assumptions + model.assumptions(), seeded
         )
-        return with_the_schemas_cost(guarantee, config, dataset.schema)
+        return with_the_schemas_cost(guarantee, config, optimizer.network.agents, dataset.schema)
     if not privacy.has_budget:
         return Guarantee(seeded=seeded, remark=None if traits.budget == "claimed" else traits.caveat)
     if "epsilon" not in optimizer.claims(1):

@@ -175,7 +175,7 @@ def _as_arrays(config: Config, records: Any) -> tuple[Matrix, np.ndarray]:
         features = sp.csr_array(features) if sp.issparse(features) else as_numbers(features)
         targets = _as_targets(targets)
     except (TypeError, ValueError, RuntimeError, IndexError) as error:
-        raise InputError(f"{name} must give (features, targets) or a data set of such pairs: {error}") from error
+        raise InputError(f"{name} must give a tuple (features, targets) or a data set of those: {error}") from error
     if features.ndim == 0 or targets.ndim == 0 or features.shape[0] == 0:
         raise InputError(f"{name} gave no records.")
     if features.shape[0] != len(targets):

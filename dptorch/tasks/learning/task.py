@@ -88,7 +88,7 @@ class LearningTask(Task):
 
     def solution(self) -> LearnedSolution:
         if self.schema_releases and self.dataset.schema is not None:
-            cost = cost_of_learning(self.config, self.schema_releases, self.guarantee)
+            cost = cost_of_learning(self.config, self.network.agents, self.schema_releases, self.guarantee)
             self.dataset.schema = self.dataset.public_schema = replace(self.dataset.schema, cost=cost)
         mean = self._mean_model()
         if isinstance(self.model, LinearModel):

@@ -13,7 +13,7 @@ METRIC_PARTS = ("metrics", "metrics_median", "metrics_std", "metrics_constant")
 """The parts of a summary that are computed from raw records."""
 
 _TEST_LOSSES = ("test_log_loss", "test_mse")
-_WELL_ABOVE = 1.5  # times the first objective
+_LARGE_RISE = 0.5  # times the size of the first objective
 
 
 def summarise(
@@ -58,7 +58,8 @@ def _epsilon_of_all_trials(task: Task) -> float | None:
 def closing_statement(task: Task, summary: dict[str, Any], history: History) -> list[str]:
     """Return the warnings that the result deserves, and then its guarantee."""
     headline, *details = task.guarantee.lines(task.rounds)
-    lines = [*_beside_a_constant(task, summary), *_on_a_rising_objective(task, history), headline]
+    rise = [] if summary["converged"] else _on_a_rising_objective(task, history)
+    lines = [*_beside_a_constant(task, summary), *rise, headline]
     trials = task.config.trials
     together = summary["privacy"]["epsilon_of_all_trials"]
     if trials > 1 and together:
@@ -87,6 +88,6 @@ def _on_a_rising_objective(task: Task, history: History) -> list[str]:
     if not should_fall or "metrics/objective" not in history:
         return []
     _, objective = history["metrics/objective"]
-    if objective[-1] > _WELL_ABOVE * objective[0]:
+    if objective[-1] - objective[0] > _LARGE_RISE * abs(objective[0]):
         return [f"Warning: the objective ended well above where it began. {task.optimizer.traits.remedy}."]
     return []

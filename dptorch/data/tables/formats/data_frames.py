@@ -35,6 +35,8 @@ def read_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
         raise InputError(f"There are no rows in {frame.name}. Check how it was made.")
     table = _named_table(frame.name, header, len(columns), row_count)
     table.decimal = options.decimal
+    dtypes = zip(table.names, getattr(content, "dtypes", ()), strict=False)
+    table.coded_columns = frozenset(name for name, dtype in dtypes if str(dtype) == "category")
 
     schema = options.fixed_by or options.like
     uses = _uses(table, schema) if schema else {}

@@ -103,7 +103,8 @@ class NeuralModel:
             raise InputError(
                 f"The module and {self.config.problem.loss} do not fit records of shape {self.dataset.shape}: "
                 f"{str(error).splitlines()[0]}. "
-                "Check problem.args and problem.loss; for a loss of your own on classes, set problem.task."
+                "Check problem.args and problem.loss: a number to predict needs a loss such as mse_loss. For a loss "
+                "of your own on classes, set problem.task."
             ) from error
         are_counted = self.dataset.labels == [str(code) for code in range(classes)]
         if outputs > classes and not are_counted:
