@@ -97,7 +97,7 @@ def compare(
     """
     world = world_of(keywords)
     reporter = reporter_of(verbose)
-    with world.together():
+    with world.together(reads_records=True):
         if keywords.get("algorithm") is not None:
             raise InputError("compare takes algorithms=[...], and no single algorithm.")
         planner = Planner(problem, data, keywords_by_label(algorithms), keywords)

@@ -117,7 +117,7 @@ def fit(
         del keywords[name]
     keywords |= options
     world = world_of(keywords)
-    with world.together():
+    with world.together(reads_records=True):
         config, given = settings_of(problem, data, keywords)
     return run_settings(config, given, world, reporter_of(verbose), stores=config.out is not None)
 

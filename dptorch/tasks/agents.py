@@ -144,4 +144,9 @@ def grouping_of_units(config: Config, agents: int) -> str:
         return "the sites' own data"
     if data.partition_column:
         return f"data.partition_column={data.partition_column}"
-    return f"agents={agents} with data.partition={data.partition}"
+    if config.objects.owners is not None:
+        return "the owners that come with the data"
+    is_seeded_in_secret = config.seed is not None and config.data_seed is None
+    split = "the run's seed" if is_seeded_in_secret else f"data_seed={config.public_seed}"
+    partition = f"dirichlet, data.alpha={data.alpha}" if data.partition == "dirichlet" else data.partition
+    return f"agents={agents} with data.partition={partition}, data.test_fraction={data.test_fraction} and {split}"

@@ -9,6 +9,7 @@ from dataclasses import replace
 from dptorch.config.keys import Config, Privacy
 from dptorch.optim.base.keys import is_shipped
 from dptorch.privacy.guarantee import Guarantee
+from dptorch.problems.losses import is_shipped_loss
 from dptorch.problems.objective import Objective
 from dptorch.tasks.resumed_run import ResumedRun
 from dptorch.tasks.task import Task
@@ -27,6 +28,7 @@ _SECRET_RANDOM_STATE = "random_state is secret, and is used for no other fit"
 _OWN_ALGORITHM = "your algorithm reads the private input only through the mechanism"
 _OWN_CURATOR = "your algorithm's coordinator sends only what follows from the mean of the agents' gradients"
 _OWN_CONDITIONS = "your schedule of faults and your compressor read nothing of the private input"
+_SAME_OBJECTS = "if the run is resumed, the objects that you pass compute exactly what they did before"
 _FORCED_REPLAY = "in the rounds that were repeated, every site sent what it had before, up to rounding"
 _SECURE_COORDINATOR = "the links to the coordinator are encrypted and authenticated, which tls=DIR would ensure"
 _SECURE_KEY_AGREEMENT = "the links on which the sites agree on keys are authenticated, which tls=DIR would ensure"
@@ -47,6 +49,7 @@ def decide_guarantee(task: Task, resumed: ResumedRun, world: World) -> Guarantee
         *_on_the_seed(task.config),
         *_on_the_algorithm(task),
         *_on_the_conditions(task.config),
+        *_on_resuming(task),
         *_on_the_launch(task, resumed, world),
         *_on_curious_processes(task),
     ]
@@ -141,6 +144,15 @@ def _on_the_conditions(config: Config) -> list[str]:
     compressor = config.compression._target_
     has_own_compressor = compressor is not None and not compressor.startswith("dptorch.")
     return [_OWN_CONDITIONS] if config.faults._target_ or has_own_compressor else []
+
+
+def _on_resuming(task: Task) -> list[str]:
+    """Return what a replay of the noise must assume, since no digest sees all that an object in memory depends on."""
+    objects = task.config.objects
+    has_own_algorithm = objects.algorithm is not None and not is_shipped(type(task.optimizer))
+    has_own_loss = objects.loss is not None and not is_shipped_loss(objects.loss)
+    has_own_objects = has_own_algorithm or has_own_loss or objects.module is not None or objects.collate is not None
+    return [_SAME_OBJECTS] if has_own_objects and task.config.out is not None else []
 
 
 def _on_the_launch(task: Task, resumed: ResumedRun, world: World) -> list[str]:

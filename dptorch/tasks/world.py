@@ -86,13 +86,17 @@ class World:
         return [value] if self._peers is None else self._peers.all_gather(value)
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Turn a refusal on one rank inside this block into a refusal on all."""
+    def together(self, reads_records: bool = False) -> Iterator[None]:
+        """Turn a refusal on one rank inside this block into a refusal on all.
+
+        If the block ``reads_records`` before it is known whether they are private, the refusal's text stays here.
+        """
         try:
             yield
         except InputError as error:
             if self._peers is not None and not isinstance(error, PeerRefused):
-                self._peers.refuse("see its own output" if self.keeps_secrets else str(error))
+                is_secret = self.keeps_secrets or reads_records
+                self._peers.refuse("see its own output" if is_secret else str(error))
                 raise PeerRefused(str(error)) from error
             raise
         self.all_gather(None)

@@ -16,6 +16,8 @@ def test_every_rank_gets_the_model_that_one_process_does(work):
     launched = launch([*torchrun(2), str(SCRIPT), "found"])
     assert launched.returncode == 0, launched.stderr
     expected = runpy.run_path(str(SCRIPT))["fits"]()
+    assert "(31,)" in (work / "refusal1").read_text()
+    assert "(31,)" not in (work / "refusal0").read_text()
     for rank in range(2):
         found = pickle.loads((work / f"found{rank}").read_bytes())
         for name in expected:

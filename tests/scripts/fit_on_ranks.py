@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,16 @@ def fits(rank=None):
     return found | {"estimator": dp.Lasso(0.1, agents=1).fit(X, X[:, 0]).coef_}
 
 
+def refusal(rank):
+    """Rank 1 has a target too many. Its numbers of rows must not reach rank 0."""
+    frame = pd.DataFrame({"x": np.arange(30.0)})
+    try:
+        dp.fit("lasso", (frame, np.arange(30.0 + rank)), epsilon=1.0)
+    except dp.InputError as error:
+        return str(error)
+
+
 if __name__ == "__main__":
     with open(f"{sys.argv[1]}{os.environ['RANK']}", "wb") as file:
         pickle.dump(fits(int(os.environ["RANK"])), file)
+    Path(f"refusal{os.environ['RANK']}").write_text(refusal(int(os.environ["RANK"])))

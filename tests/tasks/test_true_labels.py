@@ -11,6 +11,7 @@ import torch
 from helpers import launch, torchrun
 from scipy.optimize import brentq
 from scipy.stats import norm
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from torch import nn
@@ -55,7 +56,7 @@ def test_a_learned_schema_that_is_used_again_is_charged_again(work, learned):
 
 def test_a_schema_that_was_learned_for_other_persons_is_an_assumption(work, patients):
     frame = patients(4000).assign(patient=np.arange(4000), household=np.arange(4000) // 4)
-    keywords = {"epsilon": 8.0, "rounds": 2, "unit": "person"}
+    keywords = {"target": "readmitted", "epsilon": 8.0, "rounds": 2, "unit": "person"}
     dp.fit("logistic", frame, id="patient", drop=["household"], out="first", **keywords, **LEARNING)
     schema = "first/release/schema.json"
     assert dp.fit("logistic", frame, id="patient", schema=schema, **keywords).guarantee.kind == "certified"
@@ -148,6 +149,56 @@ def test_a_fitted_scaler_is_an_assumption(arrays, estimator):
     assert make_pipeline(estimator).fit(X, y)[-1].guarantee_["guarantee"] == "certified"
     assert "scaler" in make_pipeline(MinMaxScaler(), estimator).fit(X, y)[-1].guarantee_["assumptions"][0]
     assert "scaler" in estimator.fit(StandardScaler().fit_transform(X + 50), y).guarantee_["assumptions"][0]
+
+
+def test_scaled_targets_are_an_assumption(arrays):
+    X, _ = arrays
+    y = X.sum(1) + 5
+    wrapped = TransformedTargetRegressor(dp.Lasso(epsilon=1.0), transformer=MinMaxScaler()).fit(X, y)
+    assert "scaler" in wrapped.regressor_.guarantee_["assumptions"][0]
+    assert "scaler" in dp.Lasso(epsilon=1.0).fit(X, y - y.mean()).guarantee_["assumptions"][0]
+
+
+def test_arrays_are_certified_as_given_even_if_whole_numbers_add_up_to_zero(arrays):
+    X, _ = arrays
+    guarantee = dp.Lasso(epsilon=1.0).fit(np.c_[X, np.r_[-100:0, 1:101]], X[:, 0]).guarantee_
+    assert guarantee["guarantee"] == "certified"
+    assert "such as a scaler" in guarantee["scope"]
+
+
+def test_the_shape_of_the_first_of_several_sizes_of_image_is_an_assumption():
+    images = [torch.rand(1, 16 + number % 3, 16) for number in range(20)]
+    result = dp.fit("cnn", (images, np.arange(20) % 2), classes=[0, 1], epsilon=1.0, rounds=1)
+    assert "first record" in result.guarantee.assumptions[0]
+
+
+@pytest.mark.parametrize("form", ["closure", "default", "buffer"])
+def test_a_private_run_does_not_resume_with_other_class_weights(work, arrays, form):
+    def fit(last, **keywords):
+        weight = torch.tensor([1.0, 1.0, last])  # of a class that no record has, so that no probe can tell
+        losses = {
+            "closure": lambda outputs, targets: nn.functional.cross_entropy(outputs, targets, weight),
+            "default": lambda outputs, targets, own=weight: nn.functional.cross_entropy(outputs, targets, own),
+            "buffer": nn.CrossEntropyLoss(weight),
+        }
+        torch.manual_seed(0)
+        keywords |= {"task": "multiclass", "epsilon": 1.0, "rounds": 2, "checkpoint_every": 1, "out": "run"}
+        return dp.fit(nn.Linear(3, 3), arrays, loss=losses[form], **keywords)
+
+    assert any("resumed" in assumption for assumption in fit(1.0).guarantee.assumptions)
+    max(work.glob("run/checkpoints/rank*")).unlink()
+    with pytest.raises(dp.InputError, match="your own code"):
+        fit(0.5, resume=True)
+    assert fit(1.0, resume=True).summary["rounds"] == 2
+
+
+@pytest.mark.parametrize("change", [{"data_seed": 2}, {"test_fraction": 0.3}, {"owners": np.arange(200) % 5}])
+def test_a_ledger_of_agents_refuses_another_assignment(work, arrays, change):
+    ledger = dp.BudgetLedger.create("agents.ledger", epsilon=9.0, unit="agent")
+    keywords = {"epsilon": 1.0, "unit": "agent", "algorithm": "dgd", "rounds": 1, "ledger": ledger}
+    dp.fit("logistic", arrays, **keywords)
+    with pytest.raises(dp.InputError, match="other sets of records"):
+        dp.fit("logistic", arrays, **keywords, **change)
 
 
 @pytest.mark.parametrize("delta, warns", [(0.5, True), (0.01, True), (1e-3, False)])

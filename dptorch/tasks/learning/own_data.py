@@ -25,6 +25,7 @@ from dptorch.tasks.resumed_run import InputRules
 
 _OWN_FUNCTION = "data._target_ prepares each record apart from the others, and its classes are public"
 _OWN_DATA_SET = "your data set prepares each record apart from the others"
+_FIRST_SHAPE = "the shapes of the first record's input and target are public, since they can size the model"
 _OWNERS = "the assignment of records to agents, which owners gives, is public"
 
 
@@ -57,7 +58,8 @@ def own_dataset(config: Config, task: str, parts: Sequence[Any] | None, keeps_da
         raise InputError("data.collate is for a module on a torch data set. Leave it out.")
 
     dataset = with_usable_targets(config, task, dataset, keeps_targets=may_be_lazy, keeps_data=keeps_data)
-    is_centred = config.privacy.has_budget and not dataset.source and was_centred(dataset.features, sizes)
+    arrays = (dataset.targets,) if dataset.source else (dataset.features, dataset.targets)
+    is_centred = config.privacy.has_budget and any(was_centred(array, sizes) for array in arrays)
     dataset = _split(config, dataset, sizes[: len(training_parts)], has_test_records=bool(test_parts))
     has_own_data_set = any(is_torch_dataset(part) and not _is_plain(part) for part in every_part)
     runs_own_code = has_own_data_set or collate is not None
@@ -68,9 +70,10 @@ def own_dataset(config: Config, task: str, parts: Sequence[Any] | None, keeps_da
 
 
 def _assumptions(config: Config, dataset: Dataset, runs_own_code: bool, is_centred: bool) -> list[str]:
+    on_shapes = [_FIRST_SHAPE] if dataset.source else []
     if config.data.name == "custom":
-        return [_OWN_FUNCTION]
-    assumptions = list(dataset.assumptions)
+        return [_OWN_FUNCTION, *on_shapes]
+    assumptions = [*dataset.assumptions, *on_shapes]
     if runs_own_code:
         assumptions.append(_OWN_DATA_SET)
     if config.objects.owners is not None:
