@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dptorch._utils.global_generators import kept_generators
 from dptorch._utils.text_tables import html_table, text_table
 from dptorch.api.compared_runs import Planner, keywords_by_label
-from dptorch.api.fit import ProblemLike, reporter_of, require_a_folder_to_resume, world_of
+from dptorch.api.fit import ProblemLike, connect_ranks, reporter_of, require_a_folder_to_resume
 from dptorch.api.result import Result
 from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
@@ -95,7 +95,7 @@ def compare(
     >>> list(results), results["admm"].summary["converged"]
     (['admm', 'extra'], True)
     """
-    world = world_of(keywords)
+    world = connect_ranks(keywords)
     reporter = reporter_of(verbose)
     with world.together(reads_records=True):
         if keywords.get("algorithm") is not None:

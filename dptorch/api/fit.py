@@ -116,7 +116,7 @@ def fit(
     for name in ("problem", "data", "verbose", "options"):
         del keywords[name]
     keywords |= options
-    world = world_of(keywords)
+    world = connect_ranks(keywords)
     with world.together(reads_records=True):
         config, given = settings_of(problem, data, keywords)
     return run_settings(config, given, world, reporter_of(verbose), stores=config.out is not None)
@@ -143,7 +143,7 @@ def require_a_folder_to_resume(config: Config) -> None:
         raise InputError("resume needs the folder of the run to continue. Add out.")
 
 
-def world_of(keywords: Mapping[str, Any]) -> World:
+def connect_ranks(keywords: Mapping[str, Any]) -> World:
     """Connect the ranks of the launch. That comes first, so that a refusal on one rank reaches the others."""
     require_a_launcher()
     links = to_config({name: keywords[name] for name in ("timeout", "tls", "site") if keywords.get(name) is not None})

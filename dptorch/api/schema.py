@@ -12,7 +12,7 @@ from dptorch.api.keywords import draft_of, unresolved
 from dptorch.config.keys import Config
 from dptorch.config.losses import task_of
 from dptorch.data.schema import Schema, Target
-from dptorch.data.tables import Table, likely_task, mark_of, outline_of, tabular_dataset
+from dptorch.data.tables import Table, fingerprint_of, likely_task, outline_of, tabular_dataset
 from dptorch.errors import InputError
 from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.learning.tables import plan_for, read_tables
@@ -89,7 +89,7 @@ def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporte
         dataset.schema,
         target=_also_for_a_regression(dataset.schema.target, dataset.targets),
         source="public",
-        made_from=mark_of(dataset),
+        made_from=fingerprint_of(dataset),
     )
 
 

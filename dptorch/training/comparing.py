@@ -134,7 +134,7 @@ class ComparisonPlan:
             if stores:
                 path, is_resumed = stack.enter_context(claimed_folder(base.out, "compare", base.resume, world))
             if base.resume or world.restarted:
-                series.require_room({name: path / name for name in self.configs} if path and is_resumed else {})
+                series.require_budget_left({name: path / name for name in self.configs} if path and is_resumed else {})
             outcomes = [
                 series.run(name, config, None if path is None else path / name, is_resumed)
                 for name, config in self.configs.items()

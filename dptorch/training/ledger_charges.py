@@ -52,7 +52,7 @@ def bill_of(task: Task) -> Bill | None:
     return None if ledger is None else Bill(ledger_path(ledger), planned_charge(task, schema_releases(task)))
 
 
-def require_room(bills: Sequence[tuple[Bill | None, Path | None]], world: World) -> None:
+def require_budget_left(bills: Sequence[tuple[Bill | None, Path | None]], world: World) -> None:
     """Raise an error on all ranks unless these runs fit together. This charges nothing.
 
     Each run comes with the folder that it resumes, if any, since it may have paid already.
@@ -64,7 +64,7 @@ def require_room(bills: Sequence[tuple[Bill | None, Path | None]], world: World)
                 receipt = None if folder is None else _read_receipt(folder, world.rank)
                 by_ledger.setdefault(bill.ledger, []).append((receipt.charge if receipt else None, bill.charge))
         for ledger, charges in by_ledger.items():
-            admission.require_room(ledger, charges)
+            admission.require_budget_left(ledger, charges)
 
 
 @contextmanager

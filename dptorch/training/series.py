@@ -15,7 +15,7 @@ from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.building import build_task
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
-from dptorch.training.ledger_charges import Account, Bill, bill_of, charged, require_room
+from dptorch.training.ledger_charges import Account, Bill, bill_of, charged, require_budget_left
 from dptorch.training.private_preprocessing import after_preprocessing
 from dptorch.training.reports.overview import narrow_table, remarks, whole_table
 from dptorch.training.reports.record import RunRecord
@@ -67,14 +67,14 @@ class Series:
             with self.world.together():
                 self._bills[name] = bill_of(task)
         if not (self.world.restarted or any(config.resume for config in configs.values())):
-            self.require_room({})
+            self.require_budget_left({})
 
-    def require_room(self, resumed: Mapping[str, Path]) -> None:
+    def require_budget_left(self, resumed: Mapping[str, Path]) -> None:
         """Raise an error unless all the checked runs fit their ledgers. Those in ``resumed`` folders may have paid.
 
         ``check`` does this for a new series. One that is resumed must call it, once it knows its folders.
         """
-        require_room([(bill, resumed.get(name)) for name, bill in self._bills.items()], self.world)
+        require_budget_left([(bill, resumed.get(name)) for name, bill in self._bills.items()], self.world)
 
     def run(self, name: str, config: Config, out: Path | None, resume: bool, member: str = "") -> Outcome:
         """Train one run, in the folder ``out`` if there is one. A run that diverges does not stop the others."""

@@ -14,7 +14,7 @@ from dptorch.tasks.building import build_task
 from dptorch.tasks.task import Solution, Task
 from dptorch.tasks.world import World
 from dptorch.training.checkpointer import Checkpointer
-from dptorch.training.ledger_charges import Account, bill_of, charged, require_room
+from dptorch.training.ledger_charges import Account, bill_of, charged, require_budget_left
 from dptorch.training.loop import Loop
 from dptorch.training.private_preprocessing import after_preprocessing
 from dptorch.training.reports.record import RunRecord
@@ -39,7 +39,7 @@ def train(config: Config, world: World, reporter: Reporter, stores: bool) -> Run
     if not (config.resume or world.restarted):  # so that a refusal comes before any folder is made
         with world.together():
             bill = bill_of(task)
-        require_room([(bill, None)], world)
+        require_budget_left([(bill, None)], world)
     with ExitStack() as stack:
         folder = None
         if stores:

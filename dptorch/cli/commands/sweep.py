@@ -34,7 +34,7 @@ def sweep_command(request: Request, world: World) -> int:
 
     with claimed_folder(out, "sweep", sweep.resume, world) as (folder, continuing):
         if sweep.resume or world.restarted:
-            series.require_room(_folders_of_the_runs(sweep, configs, folder, in_folder) if continuing else {})
+            series.require_budget_left(_folders_of_the_runs(sweep, configs, folder, in_folder) if continuing else {})
     with TemporaryDirectory(prefix=".outcomes-", dir=folder) as outcome_folder:
         runner = _PointRunner(series, configs, Path(outcome_folder), continuing, in_folder, sweep)
         launch(sweep, folder, runner, in_folder)

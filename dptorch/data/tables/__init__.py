@@ -15,7 +15,7 @@ The steps are also offered alone:
 - ``read_source`` reads any source, ``read_table`` any file but LIBSVM's, and ``read_matrix`` a file of numbers.
 - ``tabular_dataset`` takes steps 2 and 3, and ``encode`` takes step 3 for the features of new rows.
 - ``outline_of`` and ``private_outline`` make a schema from the columns' names, to be filled in by hand or under DP.
-- ``mark_of`` is what a schema keeps of the rows that it was made from.
+- ``fingerprint_of`` is what a schema keeps of the rows that it was made from.
 - ``likely_task`` tells classes from numbers, and ``column_text`` returns a column as it was written.
 
 The readers are slow to import, so each name is imported on first use; ``__init__.pyi`` says from where.

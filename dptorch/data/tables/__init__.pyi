@@ -4,7 +4,7 @@ from .errors import NumericTarget as NumericTarget
 from .frames import Frame as Frame
 from .frames import is_frame as is_frame
 from .plan import Plan as Plan
-from .provenance import mark_of as mark_of
+from .provenance import fingerprint_of as fingerprint_of
 from .readers import read_matrix as read_matrix
 from .readers import read_table as read_table
 from .rules import TODAYS_RULES as TODAYS_RULES

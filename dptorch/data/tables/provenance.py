@@ -15,7 +15,7 @@ _ROUNDING_ERROR = 1e-10  # a scaled feature with a smaller mean was centred by i
 _DECIMALS_BY_HAND = 3  # a centre with no more decimals may be a public statistic that happens to be exact
 
 
-def mark_of(dataset: Dataset) -> str:
+def fingerprint_of(dataset: Dataset) -> str:
     """Return what a schema keeps of the rows that it was made from: their number, and a short digest of their sums."""
     features = dataset.features
     squares = features**2 if isinstance(features, np.ndarray) else features.multiply(features)
@@ -43,7 +43,7 @@ def was_made_from(
             return True
         for group in [list(tables), *([table] for table in tables if len(tables) > 1)]:
             has_as_many_rows = str(schema.made_from).startswith(f"{sum(map(len, group))} rows")
-            if has_as_many_rows and mark_of(encode_whole(group)) == schema.made_from:
+            if has_as_many_rows and fingerprint_of(encode_whole(group)) == schema.made_from:
                 return True
     return False
 

@@ -21,7 +21,7 @@ SCHEMA_KEYS = "schema-"
 TRAINING_KEYS = "training-"
 
 
-def require_room(path: Path, charges: Sequence[tuple[str | None, Charge]]) -> None:
+def require_budget_left(path: Path, charges: Sequence[tuple[str | None, Charge]]) -> None:
     """Raise an error unless all these charges fit together. Each comes with the name that it may already have."""
     contents = ledger_file.read(path)
     new = [_priced(charge, contents) for name, charge in charges if name not in contents.entries]
