@@ -19,21 +19,25 @@ def test_a_lasso_on_a_table_and_its_predictions(run, table, regression):
     np.testing.assert_allclose([float(row[0]) for row in read_rows("p.csv")[1:]], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["dgd", "newton"])
 def test_a_large_ring(run, algorithm):
     gap = run(f"algorithm={algorithm} agents=3000 rounds=1")["spectral_gap"]
     assert gap == pytest.approx(2 / 3 * (1 - np.cos(2 * np.pi / 3000)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_private_comparison(run):
     out = run("algorithms=[dp_admm,dp_dzoa,dgd] privacy.epsilon=2 rounds=5 batch_size=5", command="compare")["out"]
     assert [row.count("certified") for row in read_rows(out / "compare.csv")] == [0, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_private_module(run):
     assert run("problem=mlp data=digits privacy.epsilon=8 batch_size=64 rounds=40")["metrics"]["test_accuracy"] > 0.5
 
 
+@pytest.mark.slow
 def test_two_ranks_over_tls(run, table, work):
     for site in (0, 1):
         run(f"site={site} out=tls", command="certificate")

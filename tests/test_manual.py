@@ -14,6 +14,8 @@ import dptorch
 from dptorch.cli.main import main
 from dptorch.cli.manual import algorithm_table, key_reference, survival_table
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RECIPES = sorted({file.name for file in (ROOT / "recipes").glob("*.py")} - {"common.py", "ddp_hook.py", "hospitals.py"})

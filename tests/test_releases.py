@@ -51,6 +51,7 @@ def unpack(release, work, name):
         torch.save(state, file)
 
 
+@pytest.mark.slow
 def test_a_finished_run_predicts_lends_its_schema_and_runs_on(run, work):
     shutil.copytree(STORED / "format_1", work, dirs_exist_ok=True)
     run("run=run data.path=table.csv out=predicted.csv", command="predict")
@@ -61,6 +62,7 @@ def test_a_finished_run_predicts_lends_its_schema_and_runs_on(run, work):
     np.testing.assert_allclose(solution(resumed), solution(work, "solution_after_8_rounds.csv"), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats_the_command", [False, True])
 @pytest.mark.parametrize("release, name, stored", entries("interrupted.json"))
 def test_an_interrupted_run_ends_as_it_would_have(run, work, release, name, stored, repeats_the_command):
@@ -85,6 +87,7 @@ def test_a_state_from_a_users_loop_continues(release, file, expected):
     np.testing.assert_allclose(train(optimizer, objective, 4), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release, line, expected", entries("seeded.json"))
 def test_a_seeded_run_gives_the_same_solution(work, release, line, expected):
     for file in ("table.csv", "stored_code.py"):

@@ -227,6 +227,7 @@ def test_bad_data_is_named(data, words):
         dp.fit("lasso", data, agents=None)
 
 
+@pytest.mark.slow
 def test_fit_imports_no_hydra_and_leaves_the_global_generators_alone(work):
     script = (
         "import json, sys, torch, dptorch as dp; before = torch.get_rng_state();"

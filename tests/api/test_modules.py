@@ -52,6 +52,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_federated_averaging_is_plain_torch_on_the_pooled_records(module, records, form):
     before = copy.deepcopy(module.state_dict())
@@ -84,6 +85,7 @@ def test_several_binary_labels_are_predicted_one_by_one(module, records):
     assert result.predict(features).tolist() == (probabilities > 0.5).int().tolist()
 
 
+@pytest.mark.slow
 def test_a_private_module_takes_epochs_and_a_test_set(module, records):
     features = torch.randn(1280, 4)
     train, test = Items(features[:1024], features[:1024, 0] > 0), Items(features[1024:], features[1024:, 0] > 0)

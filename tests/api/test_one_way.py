@@ -56,6 +56,7 @@ def nested(keys):
     return tree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords, keys, algorithm", CASES, ids=[str(list(case[0])) for case in CASES])
 def test_fit_the_command_line_and_a_config_file_agree(run, work, table, keywords, keys, algorithm):
     keys = {
@@ -95,6 +96,7 @@ def test_an_estimator_without_a_budget_is_fit_with_preconditioning(regression):
     assert [*estimator.coef_, estimator.intercept_] == list(fitted.coefficients.values())
 
 
+@pytest.mark.slow
 def test_compare_agrees_with_its_command(run, work, table):
     results = dp.compare(
         "logistic", table, schema="schema.json", algorithms=["admm", "dgd", dp.DPADMM], budgets=[1, 2],

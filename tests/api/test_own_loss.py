@@ -48,6 +48,7 @@ def scipys_optimum(X, y, delta):
     return minimize(lambda w: huber(delta, X @ w[:-1] + w[-1] - y).mean(), np.zeros(X.shape[1] + 1), tol=1e-12).x
 
 
+@pytest.mark.slow
 def test_huber_reaches_scipys_optimum_without_a_budget(with_outliers):
     X, y = with_outliers
     result = dp.fit(Huber(0.5), (X, y), test=(X[-50:], y[-50:]))
@@ -56,6 +57,7 @@ def test_huber_reaches_scipys_optimum_without_a_budget(with_outliers):
     assert result.summary["metrics"]["test_mae"] == pytest.approx(np.abs(result.predict(X[-50:]) - y[-50:]).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:set target_center")
 @pytest.mark.parametrize("algorithm", [None, "dgd", "dp_admm"])
 def test_huber_comes_near_it_with_a_budget(work, with_outliers, algorithm):
@@ -67,6 +69,7 @@ def test_huber_comes_near_it_with_a_budget(work, with_outliers, algorithm):
     np.testing.assert_array_equal(dp.load("run/release").predict(X), result.predict(X))
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_loss_by_its_path(run, work, with_outliers):
     X, y = (side[:400] for side in with_outliers)
     np.savetxt("table.csv", np.column_stack([X, y]), delimiter=",")

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from helpers import launch, torchrun
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[1] / "scripts/fit_on_ranks.py"
 
 

@@ -71,6 +71,7 @@ def test_a_comparison_refuses_one_value_for_a_list(keywords):
         dp.compare("ridge", (X, y), algorithms=["dgd"], **keywords)
 
 
+@pytest.mark.slow
 def test_load_points_to_the_runs_of_a_comparison(work):
     dp.compare("ridge", (X, y), algorithms=np.array(["newton", "admm"]), out="both")
     with pytest.raises(dp.InputError, match="such as both.admm"):

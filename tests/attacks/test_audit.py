@@ -60,6 +60,7 @@ def test_planted_faults_are_caught(fault):
     assert dp.audit(run, 1.0, 1e-5, runs=20_000).verdict == ("refuted" if fault else "consistent")
 
 
+@pytest.mark.slow
 def test_the_published_dzoa_is_refuted(work):
     line = "audit experiment=dzoa_paper algorithm=dzoa privacy.round_epsilon=0.15 rounds=1 seed=0 audit.runs=1500"
     assert main([*line.split(), "out=audit"]) == 1
@@ -78,6 +79,7 @@ CONSTRAINED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [*LEARNING, *CONSTRAINED, "algorithm=dgd rounds=2 batch_size=15"])
 def test_every_certified_algorithm_is_consistent(run, line):
     out = run(f"{line} privacy.epsilon=6 seed=0 audit.runs=2000", command="audit")["out"]

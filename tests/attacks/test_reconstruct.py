@@ -9,6 +9,7 @@ import torch
 import dptorch as dp
 
 
+@pytest.mark.slow
 def test_the_demo_tells_the_truth(run):
     out = run("", command="leak")["out"]
     table = {(row["algorithm"], row["attack"]): row for row in json.loads((out / "leak.json").read_text())}
@@ -24,6 +25,7 @@ def test_the_demo_tells_the_truth(run):
     assert (out / "leak.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_private_weights_do_not_stop_net_flow_for_two_curious_neighbours(run):
     out = run("algorithms=[push_pull] algorithm.private_weights=true curious=[1,3]", command="leak")["out"]
     (flow,) = [row for row in json.loads((out / "leak.json").read_text()) if row["attack"] == "net_flow"]

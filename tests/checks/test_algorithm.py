@@ -18,6 +18,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, settings", [(kind, {}) for kind in ALGORITHMS] + VARIANTS)
 def test_every_algorithm_does_what_it_declares(kind, settings):
     passed = dp.check_algorithm(kind, **settings)
@@ -72,6 +73,7 @@ class Unsaveable(dp.DGD):
         return super().update(x, closure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, check",
     [

@@ -40,6 +40,7 @@ def test_info_is_hydras(work, capsys):
     assert "algorithm/dgd" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, key, expected",
     [
@@ -91,6 +92,7 @@ def test_a_runs_config_starts_it_again(run):
     assert run("--config-path first out=second")["metrics"] == first["metrics"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, words",
     [
@@ -143,6 +145,7 @@ def summaries(work, pattern):
     return [json.loads(file.read_text()) for file in sorted(work.glob(f"{pattern}/summary.json"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, pattern",
     [
@@ -162,6 +165,7 @@ def test_runs_of_a_sweep_never_share_a_folder(work, capsys):
     assert summaries(work, "all/same")[0]["rounds"] == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_over_files_says_what_it_spends_and_resumes(run, work, capsys):
     for name in ("a (1).csv", "b.csv"):
         (work / name).write_text("x,y\n" + "1,2\n3,5\n" * 10)
@@ -175,6 +179,7 @@ def test_a_sweep_over_files_says_what_it_spends_and_resumes(run, work, capsys):
     assert [summary["metrics"] for summary in summaries(work, "all/?")] == before
 
 
+@pytest.mark.slow
 def test_a_joblib_sweep_equals_a_serial_one(run, work):
     line = "-m algorithm=dgd,extra data=diabetes rounds=5 seed=1"
     run(f"{line} out=serial")
@@ -186,6 +191,7 @@ def test_a_joblib_sweep_equals_a_serial_one(run, work):
     assert tables[0] == tables[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric, best", [("objective", min), ("test_accuracy", max)])
 def test_an_optuna_search_goes_the_metrics_way_and_survives_divergence(run, work, capsys, metric, best):
     line = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=6 hydra.sweeper.sampler.seed=0 algorithm=extra rounds=20"
@@ -198,6 +204,7 @@ def test_an_optuna_search_goes_the_metrics_way_and_survives_divergence(run, work
     assert ("diverged" in printed) == (best is min)
 
 
+@pytest.mark.slow
 def test_a_users_own_hydra_app_is_left_as_it_was(work):
     (work / "app.py").write_text(
         "import dptorch, hydra\n"

@@ -7,6 +7,8 @@ import pytest
 import dptorch as dp
 from dptorch.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 RUN = "algorithm=dgd rounds=2 privacy.ledger=study.ledger"
 
 
@@ -79,7 +81,6 @@ def test_a_search_ends_when_the_budget_does(ledger):
     assert ledger.spent == spent_by(3)
 
 
-@pytest.mark.slow
 def test_a_parallel_sweep_pays_for_each_run(ledger):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     parallel = "hydra/launcher=joblib hydra.launcher.n_jobs=2 algorithm.lr=0.1,0.2,0.3"

@@ -10,6 +10,7 @@ from helpers import curve, launch, read_rows
 from dptorch.cli.main import main
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, words",
     [
@@ -51,6 +52,7 @@ def test_help_and_a_mistyped_key_need_no_heavy_import():
     assert launch([sys.executable, "-c", check]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_comparison_shares_one_budget_and_tells_proof_from_claim(run, capsys):
     out = run("experiment=demo rounds=8 seed=0 values=[1] trials=2", command="compare")["out"]
     privacy = {file.parent.name: json.loads(file.read_text())["privacy"] for file in out.glob("*/summary.json")}
@@ -69,10 +71,12 @@ def test_a_comparison_shares_one_budget_and_tells_proof_from_claim(run, capsys):
     assert max(map(len, printed.splitlines())) <= 100
 
 
+@pytest.mark.slow
 def test_dzoa_has_its_papers_error(run):
     assert 0.1 < run("experiment=dzoa_paper trials=2 seed=0")["metrics"]["normalized_error"] < 0.3
 
 
+@pytest.mark.slow
 def test_budgets_and_labelled_settings(run):
     line = "algorithms=[dgd,dgd@shared] dgd@shared:privacy.noise=cancelling budgets=[0.5,2] rounds=3 algorithm.lr=0.3"
     out = run(line, command="compare")["out"]
@@ -81,6 +85,7 @@ def test_budgets_and_labelled_settings(run):
     assert "curious agent" in privacy["adversary"]
 
 
+@pytest.mark.slow
 def test_a_sweep_writes_one_folder_for_each_point(run):
     out = run("--multirun algorithm=dgd,extra rounds=range(2,4)")["out"]
     summaries = [json.loads((out / f"{n}/summary.json").read_text()) for n in range(4)]
@@ -110,6 +115,7 @@ def test_a_users_own_preset(run, work):
     assert run("--config-dir mine experiment=short")["rounds"] == 3
 
 
+@pytest.mark.slow
 def test_a_model_that_loses_to_a_constant_says_so(run, capsys):
     for epsilon, warns in ((0.01, True), (20, False)):
         run(f"data=diabetes algorithm=dgd algorithm.lr=20 privacy.epsilon={epsilon} seed=0 trials=3")

@@ -60,6 +60,7 @@ def test_there_is_no_release_from_an_inferred_schema(run, tables, capsys):
     assert "no file here is safe" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["", "problem=mlp"])
 def test_a_release_alone_predicts_as_its_run_does(run, release, problem):
     folder = release(problem)
@@ -71,6 +72,7 @@ def test_a_release_alone_predicts_as_its_run_does(run, release, problem):
     assert len(read_rows("alone.csv")) == 11
 
 
+@pytest.mark.slow
 def test_a_release_runs_no_code_unless_it_is_trusted(run, refused, release, work):
     folder = release("problem=mlp")
     (work / "senders_code.py").write_text("open('imported', 'w').close()\nfrom dptorch.problems.models import mlp")

@@ -11,6 +11,8 @@ from helpers import finish, free_port, launch, solution, start_ranks, torchrun
 import dptorch as dp
 from dptorch.optim.registry import shipped_algorithms
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 SPECIAL = {
     "admm": "algorithm=admm",
@@ -42,6 +44,9 @@ TABLE = {a: SPECIAL.get(a, f"algorithm={a} privacy.epsilon=5") for a in shipped_
 }
 
 
+OF_THE_LAUNCH = ("guarantee", "adversary", "assumptions")
+
+
 def test_one_two_and_three_processes_agree_for_every_algorithm(work):
     (work / "trace.csv").write_text("".join(f"{k % 2},{k},{(k + 1) % 7}\n" for k in range(7)))
     for processes in (1, 2, 3):
@@ -57,7 +62,11 @@ def test_one_two_and_three_processes_agree_for_every_algorithm(work):
         one, *others = (json.loads((folder / "summary.json").read_text()) for folder in folders)
         for folder, summary in zip(folders[1:], others, strict=True):
             np.testing.assert_allclose(solution(folder), solution(folders[0]), atol=1e-9, rtol=0, err_msg=name)
-            assert summary["privacy"] == one["privacy"], name
+            expected = one["privacy"]
+            if "noise=cancelling" in TABLE.get(name, ""):  # a process knows the noise of all the agents that it hosts
+                assert "processes" in summary["privacy"]["adversary"], name
+                expected = expected | {key: summary["privacy"][key] for key in OF_THE_LAUNCH}
+            assert summary["privacy"] == expected, name
             assert summary["traffic"] == one["traffic"], name
             assert summary["metrics"] == pytest.approx(one["metrics"], rel=1e-6, abs=1e-12)
             assert len(list(folder.glob("events.*"))) == 1

@@ -68,6 +68,7 @@ def test_graph_files(tmp_path, write):
     assert nx.is_isomorphic(read_graph(tmp_path / "graph"), nx.petersen_graph())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, agents", [("Abilene.gml", 11), ("Abilene.graphml", 11), ("power.gml", 4941)])
 def test_training_on_published_graphs(run, shared, name, agents):
     summary = run(f"algorithm=extra rounds=600 data.records=5 topology.path={shared}/topology/{name}")

@@ -4,9 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import launch, torchrun
 
 from dptorch.optim.registry import shipped_algorithms
+
+pytestmark = pytest.mark.slow
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 PRIVATE = "privacy.epsilon=1 seed=1 rounds=3 log_every=1 reference=false"

@@ -126,6 +126,7 @@ DIALECTS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.integers(0, 10**6),
@@ -148,6 +149,7 @@ def damaged(content, generator):
     return content
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "arff", "libsvm", "zip", "xz", "npz"])
 def test_damaged_files_end_in_our_own_errors(tmp_path, kind, tries=150):
     path = tmp_path / f"t.{kind}"

@@ -45,6 +45,7 @@ def predictions(run, out, text, *more):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [range(100, 400, 5), [f"case {i}" for i in range(60)]])
 @pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
 def test_a_header_one_cell_short_means_row_names(clean, fitted, names, delimiter):
@@ -59,6 +60,7 @@ def test_a_header_of_years_is_a_header(clean, fitted):
     assert [coefficients["2019"], coefficients["2020"]] == pytest.approx([0.1, 2], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["All regions", "", "合计", "Total"])
 @pytest.mark.parametrize("place", [0, 25, 60])
 def test_a_row_of_totals_is_known_by_its_values(clean, fitted, capsys, name, place):
@@ -106,6 +108,7 @@ def test_a_unit_is_taken_off_and_two_are_refused(clean, fitted, refused):
     assert "'dose' holds numbers" in refused(f"run {LINE}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%dT00:00:00Z"])
 def test_dates_are_one_feature_in_days(clean, fitted, form):
     days = pd.Timestamp("2023-01-01") + pd.to_timedelta(clean.age, "D")

@@ -113,6 +113,7 @@ def test_labels(no, yes):
     assert tabular_dataset([table], Plan("binary")).targets.tolist() == [1, 0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content, more, words",
     [
@@ -160,6 +161,7 @@ def patients(work, regression):
     return rows
 
 
+@pytest.mark.slow
 def test_coefficients_and_predictions_are_in_the_files_units(run, work, patients):
     summary = run("data.path=t.csv problem.l1=0 data.test_fraction=0 data.partition_column=site rounds=500 out=fit")
     design = np.array([[dose, age, kind == "b"] for dose, age, kind, _, _ in patients])
@@ -174,6 +176,7 @@ def test_coefficients_and_predictions_are_in_the_files_units(run, work, patients
     )
 
 
+@pytest.mark.slow
 def test_a_runs_schema_encodes_as_the_run_did(run, refused, work, patients):
     line = "data.path=t.csv algorithm=dgd privacy.epsilon=1 rounds=3 seed=0"
     first, again = run(f"{line} out=first"), run(f"{line} data.schema=first/schema.json")
@@ -185,6 +188,7 @@ def test_a_runs_schema_encodes_as_the_run_did(run, refused, work, patients):
     assert "scale above 0" in refused(f"run {line} data.schema=edited.json")
 
 
+@pytest.mark.slow
 def test_a_wide_libsvm_file_stays_sparse(run, work):
     features = sp.random(200, 50_000, density=4e-4, format="csr", random_state=0)
     dump_svmlight_file(features, np.arange(200) % 2 * 2 - 1, "wide", zero_based=False)
@@ -201,6 +205,7 @@ def test_dirichlet_skew_grows_as_alpha_falls_and_leaves_no_agent_empty():
     assert skews[1] < 0.35
 
 
+@pytest.mark.slow
 def test_adult_as_published(run, shared):
     summary = run(
         "problem=logistic algorithm=extra rounds=400 "
@@ -209,11 +214,13 @@ def test_adult_as_published(run, shared):
     assert summary["metrics"]["test_accuracy"] >= 0.845
 
 
+@pytest.mark.slow
 def test_wine_reaches_scikit_learns_objective(run, shared):
     summary = run(f"problem.l1=0.02 data.path={shared}/wine/winequality-white.csv data.test_fraction=0 agents=8")
     assert summary["metrics"]["objective"] == pytest.approx(0.30344617, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", ["", "Survey\ngrade;town;x;y\n"])
 @pytest.mark.parametrize("row, record", [(-1, "average;Bern;1;1"), (0, "good;;;1"), (1, "good;Bern;?;1")])
 def test_with_a_schema_no_record_of_a_private_run_sways_the_reading(run, refused, work, header, row, record):
@@ -235,6 +242,7 @@ def test_the_default_target_is_last_even_beside_numbered_columns():
     assert tabular_dataset([table], Plan("regression")).schema.target.name == "label"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     ["algorithm=dgd privacy.epsilon=8", "algorithm=dp_dzoa problem=absolute", "problem=mlp problem.loss=mse_loss"],

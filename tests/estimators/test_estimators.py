@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import dptorch as dp
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [dp.Lasso, dp.ElasticNet, dp.LogisticRegression])
 def test_scikit_learns_own_checks(kind):

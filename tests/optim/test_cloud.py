@@ -116,6 +116,7 @@ def test_no_move_of_one_agent_exceeds_the_tight_ledger(make, noise):
     assert 0.9 * allowed < worst <= allowed * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_tight_preset_is_accurate_at_the_joint_budget(run):
     summary = run("experiment=cloud_7 algorithm.variant=tight rounds=50000 trials=10 seed=1")
     assert summary["privacy"]["epsilon"] <= math.log(3)

@@ -60,6 +60,7 @@ def own(work):
     return "--config-dir conf"
 
 
+@pytest.mark.slow
 def test_a_new_algorithm_is_one_python_file_and_one_yaml_file(run, refused, own, capsys):
     line = f"{own} algorithm=repeating data.path=ones.csv data.test_fraction=0 problem.intercept=false rounds=3"
     assert [run(f"{line} algorithm.momentum={m}")["chosen"] for m in (0.5, 0.75)] == [{"lr": 0.02}, {"lr": 0.01}]
@@ -95,6 +96,7 @@ def test_a_budget_counts_the_declared_releases(run, line, releases):
     assert json.loads((out / "budget.json").read_text())["releases"] == releases
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name, kind in shipped_algorithms().items() if kind.traits.solves == "learning"]
 )

@@ -49,6 +49,7 @@ def test_no_record_moves_a_release_past_its_sensitivity(whitening, loss, owners,
     assert (first["g"] - second["g"]).norm() <= mechanism.sensitivity * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_messages_carry_the_noise_that_the_ledger_charges():
     optimizer, objective = private((0, 0, 0, 0), trials=4000)
     recorder = objective.network.register_hook(dp.Recorder())
@@ -75,6 +76,7 @@ def weaken(monkeypatch, kind):
     monkeypatch.setattr(GaussianMechanism, "_clipped_means", lambda self, sums: sums)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "records, fault, options",
     [
@@ -112,6 +114,7 @@ def test_the_ledger_follows_a_clip_that_was_changed():
     assert optimizer.mechanism.ledger.epsilon(1e-5) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_budget_alone_picks_an_algorithm_and_says_what_it_chose(run, capsys):
     summary, printed = run("privacy.epsilon=1"), capsys.readouterr().out
     assert summary["algorithm"] == "dp_newton"
@@ -140,6 +143,7 @@ def lost(run, line):
     return lambda more: 100 * (run(f"{line} {more}")["metrics"][name] - best[name]) / (constant[name] - best[name])
 
 
+@pytest.mark.slow
 def test_accuracy_on_adult_from_a_budget_alone(run, shared):
     line = f"problem=logistic data.path={shared}/adult/adult.data data.test_path={shared}/adult/adult.test"
     of = lost(run, f"{line} agents=10 seed=1 privacy.epsilon=1 trials=4 reference=false log_every=200")
@@ -151,6 +155,7 @@ def test_accuracy_on_adult_from_a_budget_alone(run, shared):
     assert of(f"privacy.noise=cancelling data.schema=private {keys}") < 2
 
 
+@pytest.mark.slow
 def test_accuracy_on_fixed_image_features(run, shared):
     summary = run(f"experiment=mnist_edges data.path={shared}/mnist privacy.noise=cancelling seed=1")
     assert summary["metrics"]["test_accuracy"] > 0.955

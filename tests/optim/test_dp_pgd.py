@@ -89,6 +89,7 @@ def test_any_smooth_cost_on_any_set():
     np.testing.assert_allclose(train(optimizer, None, 20), [[0.6, 0.8], [1.2, 1.6]], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant, low, high", [("paper", 7e-4, 2.8e-3), ("tight", 0, 5e-5)])
 def test_the_preset(run, variant, low, high):
     summary = run(f"experiment=ev_charging algorithm.variant={variant} trials=20 seed=1")
@@ -110,6 +111,7 @@ def visits(work):
     return lambda *rows: (work / "visits.csv").write_text("\n".join(["Arrival,Departure,kWh", *rows]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row, more",
     [
@@ -127,6 +129,7 @@ def test_an_overnight_stay_in_any_spelling(run, visits, row, more):
     np.testing.assert_allclose(schedule, [4] + [0] * 21 + [2, 4], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_rows_that_cannot_be_served_are_named_capped_or_skipped(run, refused, visits, capsys):
     visits(
         "2024-05-01 08:00,2024-05-01 10:00,5",
@@ -140,6 +143,7 @@ def test_rows_that_cannot_be_served_are_named_capped_or_skipped(run, refused, vi
         dp.ChargingSet([[1.0, 1.0], [1.0, 0.0]], 1.5)
 
 
+@pytest.mark.slow
 def test_real_visits_and_a_real_load(run, shared):
     summary = run(
         f"experiment=ev_charging algorithm.variant=tight privacy.epsilon=1 rounds=null seed=0 data.infeasible=cap "

@@ -64,6 +64,7 @@ ROUNDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, fault", [(kind, fault) for kind in ROUNDS for fault in FAULTS])
 def test_rounds_under_each_fault(heart, kind, fault):
     if fault in ROUNDS[kind]:
@@ -73,6 +74,7 @@ def test_rounds_under_each_fault(heart, kind, fault):
             Bench(heart, kind, faults=FAULTS[fault])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault, gap", {"perfect": 2.39e-2, "links": 3.9e-2, "sleep": 3.03e-2, "loss": 2.39e-2, "delay": 2.5e-2}.items()
 )
@@ -80,6 +82,7 @@ def test_dgd_under_each_fault(heart, fault, gap):
     assert Bench(heart, dp.DGD, faults=FAULTS[fault]).gap(1000) == pytest.approx(gap, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, faults, low, high",
     [
@@ -102,6 +105,7 @@ def test_running_sums_on_a_directed_graph(heart):
     assert found == pytest.approx([654, 982], abs=2)
 
 
+@pytest.mark.slow
 def test_survivors_reach_their_own_optimum(heart):
     assert Bench(heart, dp.DIGing, settings={"lr": 0.2}, faults=dp.Faults(leave={0: 20})).gap(3000) < 1e-11
 
@@ -112,12 +116,14 @@ def test_a_forced_run_shows_the_failure(heart):
     assert "does not survive" in bench.optimizer.warnings[0]
 
 
+@pytest.mark.slow
 def test_unequal_waking_biases_dgd(heart):
     bench = Bench(heart, dp.DGD, faults=dp.Faults(sleep=[0.1] * 5 + [0.7] * 5))
     assert bench.gap(3000, of_the_mean=True) == pytest.approx(4e-2, rel=0.25)
     assert "wake" in bench.optimizer.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "compressor, size, rounds, slack",
     [
@@ -133,11 +139,13 @@ def test_compressed_diging(heart, compressor, size, rounds, slack):
     assert bench.meter.bytes == 40 * size * found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressor, gap", [(dp.Sign(1), 2.38e-2), (dp.TopK(3, 0.5), 6.66e-2)])
 def test_compressed_dgd(heart, compressor, gap):
     assert Bench(heart, dp.DGD, compression=compressor).gap(1000) == pytest.approx(gap, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [dp.EXTRA, dp.PushPull, dp.ADMM])
 def test_a_hook_that_rounds_keeps_the_mean(heart, kind):
     bench = Bench(heart, kind)
@@ -170,6 +178,7 @@ GAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "graph, in_order, rule, attack, gap",
     [
@@ -186,6 +195,7 @@ def test_robust_rules_under_each_attack(heart, graph, in_order, rule, attack, ga
     assert bench.gap(1000) == pytest.approx(gap, rel=0.02, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "clients, fedavg, fedprox, fedadam, scaffold",
     [

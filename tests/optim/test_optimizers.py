@@ -43,6 +43,7 @@ def sklearn_optimum(regression, l1):
         return np.append(model.fit(*regression).coef_, model.intercept_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, options, smooth, rough", TABLE)
 @pytest.mark.parametrize("l1", [0.0, 0.1])
 def test_every_agent_reaches_the_pooled_optimum(regression, kind, options, smooth, rough, l1):
@@ -103,6 +104,7 @@ def test_a_saved_state_continues_exactly(regression, kind):
     assert np.array_equal(train(first, objective, 5), train(second, other, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*GRAPH_METHODS, dp.DPADMM, dp.FedAvg])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_an_ordinary_loop_with_groups_and_a_scheduler(kind, dtype):
@@ -169,6 +171,7 @@ def test_a_schedule_outside_the_conditions_is_refused(regression, kind, options)
         kind(objective.parameters(), network, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["admm", "diging", "aug_dgm", "extra", "push_pull", "pdg_nds", "dgd", "pdg_ds"])
 def test_default_steps_reach_scikit_learns_objective_on_heart_scale(run, shared, algorithm):
     summary = run(
@@ -178,6 +181,7 @@ def test_default_steps_reach_scikit_learns_objective_on_heart_scale(run, shared,
     assert abs(summary["metrics"]["objective"] - 0.37877524) < (1e-3 if algorithm in ("dgd", "pdg_ds") else 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

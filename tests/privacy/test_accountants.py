@@ -13,6 +13,7 @@ from dptorch.privacy.accounting import accountants
 from dptorch.privacy.accounting.ledger import Ledger
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "round_epsilon, delta, expected",
     [

@@ -62,6 +62,7 @@ def test_combinations_without_a_proof_are_refused(refused, line):
     assert "noise" in refused(f"run {line} privacy.epsilon=1 privacy.noise=cancelling")
 
 
+@pytest.mark.slow
 def test_the_tuned_preset_keeps_its_ranking(run):
     def error(line):
         summary = run(f"experiment=dzoa_paper privacy.round_epsilon=0.95 trials=100 seed=1 log_every=200 {line}")
@@ -125,6 +126,7 @@ def test_a_large_graph_has_no_cliff_and_an_earlier_state_keeps_its_edges(monkeyp
     assert "pairs" not in above.description
 
 
+@pytest.mark.slow
 def test_an_untrusted_server_sees_noise_and_the_model_does_not(run):
     line = "privacy.epsilon=1 agents=20 data.records=100 trials=10 seed=0"
     errors = [

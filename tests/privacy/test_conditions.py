@@ -78,6 +78,7 @@ def test_a_state_refuses_a_rule_that_it_did_not_have(regression):
         robust.load_state_dict(plain.state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undercharges", [False, True])
 def test_the_audit_covers_a_faulty_network(run, monkeypatch, work, undercharges):
     from dptorch.cli.main import main

@@ -34,6 +34,7 @@ def test_the_messages_of_dp_admm_carry_the_calibrated_noise(regression):
     assert stats.kstest(noise.flatten(), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, form", [(dp.DGD, np.asarray), (dp.DGD, sp.csr_array), (dp.DPDZOA, np.asarray)])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge", "multinomial"])
 @given(st.integers(0, 11), st.lists(EXTREMES, min_size=4, max_size=4), EXTREMES, st.booleans())
@@ -97,6 +98,7 @@ def test_what_would_bypass_the_mechanism_is_refused(regression):
             private(kind, *regression)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["dp_admm", "dp_dzoa", "extra", "curator"])
 def test_private_defaults_do_not_depend_on_the_data(run, work, regression, algorithm):
     chosen = []
@@ -120,6 +122,7 @@ def test_unseeded_runs_differ_and_keep_their_keys_in_the_checkpoints(run):
     assert key.hex().encode() not in public
 
 
+@pytest.mark.slow
 def test_runs_that_share_a_seed_but_not_a_budget_have_unrelated_noise(run):
     np.savetxt("table.csv", np.random.default_rng(0).normal(size=(20, 300)))
     line = "algorithm=dgd agents=1 data.path=table.csv rounds=1 seed=1 problem.l1=0 reference=false privacy.epsilon"

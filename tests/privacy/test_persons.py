@@ -225,6 +225,7 @@ def test_nor_does_the_release_folder_with_a_learned_schema(work):
     assert contents(work / "one/release") == contents(work / "other/release")
 
 
+@pytest.mark.slow
 def test_one_row_for_each_person_is_the_run_on_records():
     frame = visits().assign(who=lambda rows: np.arange(len(rows)))
 

@@ -24,6 +24,7 @@ def without_its_budget(state):
     return {name: value for name, value in state.items() if name not in ("target", "multiplier")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "budget, releases, rate, earlier",  # the multipliers are those of the version that named no budget
     [(Budget(8, 1e-5), 10000, 1e-3, 0.24986801940514305), (Budget(1, 1e-12), 1000, 0.01, 2.9753554418933637)],

@@ -17,6 +17,7 @@ def always(word, monkeypatch):
     monkeypatch.setattr(Stream, "_fill", lambda self, words, offset: words.fill_(word))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, word, sign, law, log_mass",
     [
@@ -40,6 +41,7 @@ def test_only_the_outermost_words_are_drawn_again(monkeypatch, inside, changes):
     assert (len(Stream("test", 1, range(1), 1).normal(40000).unique()) > 1) == changes
 
 
+@pytest.mark.slow
 def test_tail_values_replay_and_do_not_depend_on_the_process(monkeypatch):
     always(MOST, monkeypatch)
     whole, part, resumed = (
@@ -53,6 +55,7 @@ def test_tail_values_replay_and_do_not_depend_on_the_process(monkeypatch):
     assert not np.isin(first, second).any()
 
 
+@pytest.mark.slow
 def test_the_radius_of_a_broadcasts_noise_has_no_end(monkeypatch):
     always(LEAST, monkeypatch)
     mechanism = BroadcastMechanism(1.0, [1.0], norm=2, agents=1, trials=20000, seed=1)

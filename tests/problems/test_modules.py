@@ -48,6 +48,7 @@ def plain_step(name, module, loss, features, targets, clip):
     return nn.utils.parameters_to_vector(trained).detach() - total / COUNT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAST | OTHERS)
 @pytest.mark.parametrize("agents, clip", [(1, None), (2, None), (3, None), (1, 0.4), (3, 0.4)])
 def test_a_round_is_a_plain_loops_step_through_export_and_reloading(name, agents, clip):

@@ -21,6 +21,7 @@ class Half(dp.Compressor):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -39,6 +40,7 @@ def test_a_default_run_reaches_the_optimum(run, work, keys):
     assert summary["metrics"]["normalized_error"] < 1e-6
 
 
+@pytest.mark.slow
 def test_metrics_and_model_are_of_the_honest_agents(run, work, regression):
     owners, (features, targets) = np.arange(80) % 5, (side[:80] for side in regression)
     np.savetxt("t.csv", np.column_stack([owners, features, targets + 100 * (owners == 4)]), delimiter=",")
@@ -51,6 +53,7 @@ def test_metrics_and_model_are_of_the_honest_agents(run, work, regression):
     assert attacked["metrics"]["normalized_error"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, words",
     [
@@ -82,6 +85,7 @@ def test_force_runs_it_with_a_warning(run, capsys, kind):
     assert "does not survive lost messages" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_compare_against_a_key_and_against_bytes(run, capsys):
     out = run("algorithms=[admm,push_pull] against=faults.loss values=[0,0.3] trials=3 rounds=30", command="compare")[
         "out"

@@ -31,6 +31,7 @@ def correlated(work):
     return LassoLars(0.01).fit((features - features.mean(0)) / features.std(0), targets).coef_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["", "agents=20 trials=2", "agents=1", "algorithm=newton topology=directed_ring"])
 def test_correlated_columns_reach_the_optimum_with_its_zeros(run, correlated, capsys, line):
     summary = run(f"{WHOLE} {line}")
@@ -50,6 +51,7 @@ def test_a_run_that_ends_short_says_so(run, correlated, capsys, line, rounds):
     assert "did not converge" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_private_run_and_a_comparison_keep_their_rounds(run):
     private = run("algorithm=dgd privacy.epsilon=1")
     assert (private["converged"], private["rounds"]) == (None, 200)
@@ -57,6 +59,7 @@ def test_a_private_run_and_a_comparison_keep_their_rounds(run):
     assert [json.loads(file.read_text())["rounds"] for file in out.glob("*/summary.json")] == [200, 200]
 
 
+@pytest.mark.slow
 def test_an_adaptive_run_resumes_exactly(run, work, correlated):
     whole = run(f"{WHOLE} checkpoint_every=50 out=run")
     expected = solution(whole["out"])
@@ -129,6 +132,7 @@ def test_least_squares_has_the_statistics_of_statsmodels(run, study):
     assert summary["metrics"]["normalized_error"] < 1e-12  # although the optimum is not unique
 
 
+@pytest.mark.slow
 def test_sites_get_the_logistic_statistics_of_their_pooled_records(run, work, study):
     columns, design, score = study
     columns["y"] = (score > 0).astype(int)
@@ -142,6 +146,7 @@ def test_sites_get_the_logistic_statistics_of_their_pooled_records(run, work, st
     assert_matches(work / "run", sm.Logit(columns["y"], design).fit(tol=1e-12, disp=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["newton", "admm"])
 @pytest.mark.parametrize("culprit", ["age", "ward=c"])
 def test_separable_classes_are_named(run, study, capsys, algorithm, culprit):
@@ -156,6 +161,7 @@ def test_newton_refuses_what_it_cannot_solve(refused, line, words):
     assert words in refused(f"run algorithm=newton {line}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, marks", [("train", ("T", "F")), ("is_test", (0, 1)), ("part", ("train", "test"))])
 def test_metrics_on_a_given_split_are_scikit_learns(run, study, name, marks):
     columns, design, score = study
@@ -172,6 +178,7 @@ def test_metrics_on_a_given_split_are_scikit_learns(run, study, name, marks):
     assert run(line)["metrics"]["test_r2"] == pytest.approx(metrics.r2_score(truth, predicted))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, objective",
     [

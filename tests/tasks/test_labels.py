@@ -69,6 +69,7 @@ def test_two_sheets_of_one_file_share_no_noise(run, work, rows):
     assert np.abs(first - second).max() > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key", ["data.header=true", "data.delimiter=comma", "data.decimal=point", "data.encoding=ascii"]
 )
@@ -98,6 +99,7 @@ def test_a_record_cannot_become_the_header(run, refused, work, rows):
     assert "data.header=false" in refused(f"run {GIVEN}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     ["problem=lasso", "problem=ridge", "problem=mlp problem.loss=mse_loss"],
@@ -119,6 +121,7 @@ def test_nor_does_one_on_which_the_loss_raises(run, work, rows):
     assert np.isfinite(solution(summary["out"])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diabetes problem=lasso", "breast_cancer problem=logistic", "digits problem=mlp"])
 def test_bundled_tables_have_fixed_schemas(run, name):
     first, second = (run(f"{PRIVATE} data={name} data_seed={seed}") for seed in (1, 2))
@@ -126,6 +129,7 @@ def test_bundled_tables_have_fixed_schemas(run, name):
     assert (first["out"] / "schema.json").read_text() == (second["out"] / "schema.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_libsvm_run_whose_keys_fix_everything_is_certified(run, refused, work):
     dump_svmlight_file(np.eye(10), np.arange(10) % 2 * 2 - 1, "t.svm", zero_based=False)
     line = f"{PRIVATE} problem=logistic data.path=t.svm"
@@ -136,6 +140,7 @@ def test_a_libsvm_run_whose_keys_fix_everything_is_certified(run, refused, work)
     assert "index 0" in refused(f"run {line} data.features=10")
 
 
+@pytest.mark.slow
 def test_trials_on_ones_own_data_compose(run, rows, capsys):
     together = run(f"{GIVEN} trials=10")["privacy"]["epsilon_of_all_trials"]
     assert together == pytest.approx(3.62, abs=0.005)
@@ -171,7 +176,7 @@ def test_a_schema_of_these_very_records_gets_a_warning(run, work, rows, capsys):
     write(work, [f"{i / 7},a,{i % 3}" for i in range(30)])
     run("data.path=t.csv out=own.json", command="schema")
     run(f"{PRIVATE} data.path=t.csv data.schema=own.json")
-    assert "exact means of these records" in capsys.readouterr().out
+    assert "made from these very records" in capsys.readouterr().out
 
 
 def test_a_release_of_a_libsvm_file_names_no_label_of_a_record(run, work):

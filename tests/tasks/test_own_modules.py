@@ -50,6 +50,7 @@ def own(run, work):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data, module, more",
     [
@@ -84,6 +85,7 @@ def test_a_run_leaves_the_callers_generator_alone(work):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_a_private_module_does_not_underrate_a_rare_class(run, work):
     generator = np.random.default_rng(0)
     features = generator.normal(size=(8000, 12))

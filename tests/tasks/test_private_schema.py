@@ -63,6 +63,7 @@ def test_a_small_table_is_refused_before_anything_is_released(refused, work):
     assert not (work / "runs").exists()
 
 
+@pytest.mark.slow
 def test_a_resumed_run_replays_its_histograms_or_is_refused(run, refused, work):
     write(work)
     expected = solution(run(f"{LINE} out=run checkpoint_every=10")["out"])
@@ -75,6 +76,7 @@ def test_a_resumed_run_replays_its_histograms_or_is_refused(run, refused, work):
     assert "a second time" in refused("run resume=true out=run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weakening, status", [(1, 0), (100, 1)])
 def test_the_audit_passes_it_and_catches_a_planted_fault(work, monkeypatch, weakening, status):
     write(work, rows=2500)

@@ -109,6 +109,7 @@ def test_a_users_starting_weights_and_class_weights_are_assumptions(patients):
     assert "class weights" in assumption
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first, keywords, kind", [
     ("refused,unknown,yes", {}, "conditional"),
     ("1,2,yes", {}, "conditional"),

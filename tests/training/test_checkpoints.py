@@ -30,6 +30,7 @@ def assert_same_run(first, second):
     assert curve(first, "metrics/objective") == curve(second, "metrics/objective")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", [PYTHON, torchrun(2)], ids=["simulated", "torchrun"])
 def test_a_run_killed_again_and_again_ends_bit_for_bit(work, launcher):
     rounds = 2500 if launcher == PYTHON else 700  # it must outlast each kill
@@ -47,6 +48,7 @@ def test_a_run_killed_again_and_again_ends_bit_for_bit(work, launcher):
     assert_same_run(work / "whole", work / "broken")
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_by_itself(run, work):
     process = start([*torchrun(2), "--max-restarts=1"], f"{LONG} out=restarted")
     wait_for_round("restarted", 100, process)
@@ -56,6 +58,7 @@ def test_torchrun_restarts_by_itself(run, work):
     np.testing.assert_allclose(solution(work / "restarted"), solution(run(LONG)["out"]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_frozen_rank_is_named(work):
     process = start(torchrun(2), "algorithm=dgd rounds=10000000 checkpoint_every=50 timeout=3 out=a")
     wait_for_round("a", 50, process)
@@ -71,6 +74,7 @@ def test_a_frozen_rank_is_named(work):
     assert "had no answer in 3 s" in errors
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_a_run_that_resumes(run, work):
     process = start(PYTHON, "algorithm=dgd rounds=10000000 out=a")
     wait_for_round("a", 0, process)
@@ -81,6 +85,7 @@ def test_ctrl_c_leaves_a_run_that_resumes(run, work):
     assert run(f"resume=true out=a rounds={done + 5}")["traffic"]["messages"] == 10 * (done + 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -103,12 +108,14 @@ def test_a_torn_checkpoint_falls_back_and_replays_the_same_unseeded_noise(run, w
     assert "is damaged" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["algorithm.lr=0.01", "rounds=40", "privacy.clip=2", "seed=1", "problem.l1=0.5"])
 def test_a_private_run_refuses_any_change(run, refused, change):
     run(f"{PRIVATE} out=a")
     assert f"{change.split('=')[0]} was" in refused(f"run {PRIVATE} out=a resume=true {change}")
 
 
+@pytest.mark.slow
 def test_other_data_is_refused_and_a_longer_plain_run_is_not(run, refused, work, regression):
     np.savetxt("t.csv", np.column_stack(regression))
     line = "algorithm=extra data.path=t.csv rounds"
@@ -124,6 +131,7 @@ def test_a_private_run_with_no_checkpoint_left_does_not_start_over(run, refused,
     assert "second time" in refused("run out=a resume=true")
 
 
+@pytest.mark.slow
 def test_a_failed_write_loses_no_earlier_checkpoint(run, work):
     run("algorithm=dgd agents=2000 rounds=2 out=a")
     limit = "import resource, sys; from dptorch.cli.main import main; "
@@ -135,6 +143,7 @@ def test_a_failed_write_loses_no_earlier_checkpoint(run, work):
     assert run("resume=true out=a rounds=4")["rounds"] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change, words", [("FROZEN", "frozen weights"), ("SLOPE", "the model or the loss")])
 def test_a_private_run_refuses_a_change_outside_its_own_source_file(run, refused, work, change, words):
     (work / f"parts_{change}.py").write_text("FROZEN = SLOPE = 0.5\n")

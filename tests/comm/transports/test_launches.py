@@ -15,6 +15,8 @@ from helpers import finish, free_port, launch, start_ranks, torchrun, wait_for_r
 
 from dptorch.comm.transports import addresses
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[3]
 RUN = "-m dptorch run reference=false"
 

@@ -42,6 +42,7 @@ def test_a_key_is_private_and_never_replaced(sites, refused):
     assert "exists already" in refused("certificate site=0 out=tls0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (0, 3), (2048,), (2049,), (3, 100_000)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 def test_tensors_arrive_as_they_were_sealed(sites, shape, dtype):
@@ -82,6 +83,7 @@ def test_certificates_are_checked_before_they_are_used(sites, work):
         sessions_for(sites[0], 0, 3)
 
 
+@pytest.mark.slow
 def test_the_wire_shows_no_config_and_no_model(sites, work):
     for out, keys in (("plain", ["", ""]), ("sealed", ["tls=tls0", "tls=tls1"])):
         ranks = finish(start_ranks([f"{MEDDLE} listen {LINE} out={out} {key}" for key in keys]))
@@ -95,6 +97,7 @@ def test_the_wire_shows_no_config_and_no_model(sites, work):
     assert solution(work / "plain").tolist() == solution(work / "sealed").tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["change", "replay"])
 def test_meddling_ends_the_run_and_names_the_peer(sites, how):
     first, second = finish(start_ranks([f"{MEDDLE} {how} {LINE} out=a tls=tls{rank}" for rank in (0, 1)]))
@@ -103,6 +106,7 @@ def test_meddling_ends_the_run_and_names_the_peer(sites, how):
     assert "changed or replayed" in first.errors
 
 
+@pytest.mark.slow
 def test_every_site_names_the_one_with_a_wrong_certificate(sites, work):
     make_certificate(work / "new", 2)
     shutil.copytree("new", "tls2", dirs_exist_ok=True)
@@ -111,6 +115,7 @@ def test_every_site_names_the_one_with_a_wrong_certificate(sites, work):
     assert all("certificate of rank 2 is not" in rank.errors for rank in ranks), ranks
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_tls_and_takes_no_site_without_it(sites, work):
     lines = [f"-m dptorch run {LINE} rounds=2 out=out{rank} tls=tls{rank}" for rank in (0, 1)]
     assert [rank.status for rank in finish(start_ranks(lines))] == [0, 0]
