@@ -12,6 +12,7 @@ def table(work, regression):
     return "data.path=t.csv data.scale=none data.test_fraction=0"
 
 
+@pytest.mark.slow
 def test_a_lasso_on_a_table_and_its_predictions(run, table, regression):
     out = run(f"{table} problem.l1=0.1")["out"]
     run(f"run={out} data.path=t.csv out=p.csv", command="predict")

@@ -91,7 +91,7 @@ def compare(
         keywords: Those of ``fit``. A key of an algorithm, such as ``lr``, reaches the algorithms that take it.
 
     >>> import dptorch as dp
-    >>> results = dp.compare("ridge", "diabetes", algorithms=["admm", dp.EXTRA], rounds=2000)
+    >>> results = dp.compare("ridge", "diabetes", algorithms=["admm", dp.EXTRA], rounds=4000)
     >>> list(results), results["admm"].summary["converged"]
     (['admm', 'extra'], True)
     """

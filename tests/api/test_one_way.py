@@ -75,6 +75,7 @@ def test_fit_the_command_line_and_a_config_file_agree(run, work, table, keywords
         np.testing.assert_array_equal(solution(summary["out"]), solution(fitted.folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["independent", "cancelling"])
 def test_a_private_estimator_decides_as_fit_and_the_command_line_do(run, table, noise):
     X, y = table[["a", "b", "c"]].to_numpy(), table.y.to_numpy()

@@ -33,6 +33,7 @@ def test_private_weights_do_not_stop_net_flow_for_two_curious_neighbours(run):
     assert flow["relative_error"] < 1e-4
 
 
+@pytest.mark.slow
 def test_per_coordinate_weights_blunt_the_direction_attack(run):
     out = run("algorithms=[pdg_ds] algorithm.per_coordinate=true rounds=5", command="leak")["out"]
     (found,) = [row for row in json.loads((out / "leak.json").read_text()) if row["attack"] == "direction"]

@@ -70,6 +70,7 @@ def test_overrides(shown, arguments, key, expected):
     assert shown(f"run --cfg job --package {key}", *arguments) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content, flags",
     [
@@ -159,6 +160,7 @@ def test_where_a_sweep_writes(work, line, pattern):
     assert [summary["algorithm"] for summary in summaries(work, pattern)] == ["dgd", "extra"]
 
 
+@pytest.mark.slow
 def test_runs_of_a_sweep_never_share_a_folder(work, capsys):
     assert main(["-m", "rounds=1,2", "out=all", "hydra.sweep.subdir=same"]) == 2
     assert "already holds a run" in capsys.readouterr().err

@@ -31,6 +31,7 @@ def test_a_schema_from_public_rows_holds_their_statistics(run, work, tables):
     assert not (work / "runs").exists()
 
 
+@pytest.mark.slow
 def test_a_template_from_a_header_works_once_it_is_filled_in(run, refused, work, tables):
     (work / "header.csv").write_text("age,ward,ill\n")
     run("data.path=header.csv data.categorical=[ward] problem=logistic out=schema.json", command="schema")

@@ -42,8 +42,6 @@ TABLE = {a: SPECIAL.get(a, f"algorithm={a} privacy.epsilon=5") for a in shipped_
     "optimal": "data=diabetes rounds=null",
     "table": "algorithm=pdg_nds algorithm.per_coordinate=true data=diabetes topology=grid batch_size=9",
 }
-
-
 OF_THE_LAUNCH = ("guarantee", "adversary", "assumptions")
 
 

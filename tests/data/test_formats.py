@@ -185,6 +185,7 @@ def zipped(content):
     return packed.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda text: lzma.compress(text, preset=0), zipped])
 def test_the_limit_holds_as_an_archive_unpacks(tmp_path, pack):
     (tmp_path / "t").write_bytes(pack(b"1" * 30_000_000))

@@ -84,6 +84,7 @@ def test_no_record_is_dropped_for_a_word(clean, fitted, capsys):
     assert "60 rows to train" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marker", [".", ".a", "#DIV/0!", "#NULL!"])
 def test_a_column_of_mostly_gaps_stays_numeric(clean, fitted, marker):
     _, out = fitted(clean.assign(dose=[str(d) if i % 3 == 0 else marker for i, d in enumerate(clean.dose)]))
@@ -92,6 +93,7 @@ def test_a_column_of_mostly_gaps_stays_numeric(clean, fitted, marker):
     assert dose["fill"] == pytest.approx(clean.dose[::3].mean())
 
 
+@pytest.mark.slow
 def test_the_user_says_what_is_missing(clean, fitted, run):
     clean.insert(0, "region", ["NA", "EU", "-99"] * 20)
     clean["y"] += 5 * (clean.region == "NA")
@@ -101,6 +103,7 @@ def test_the_user_says_what_is_missing(clean, fitted, run):
     assert float(row["prediction"]) == pytest.approx(8)
 
 
+@pytest.mark.slow
 def test_a_unit_is_taken_off_and_two_are_refused(clean, fitted, refused):
     coefficients, _ = fitted(clean.assign(dose=[f"{d} mg" for d in clean.dose]))
     assert is_clean(coefficients)
@@ -116,12 +119,14 @@ def test_dates_are_one_feature_in_days(clean, fitted, form):
     assert is_clean(coefficients)
 
 
+@pytest.mark.slow
 def test_dates_with_two_readings_need_a_key(clean, fitted, refused):
     frame = clean.assign(age=[f"{i % 12 + 1}/1/2024" for i in range(60)], y=np.arange(60) % 12 * 0.1 + 2 * clean.dose)
     assert is_clean(fitted(frame, "data.day_first=true")[0])
     assert "data.day_first" in refused(f"run {LINE}")
 
 
+@pytest.mark.slow
 def test_identifiers_are_named_all_at_once(clean, fitted, refused, capsys):
     clean.insert(0, "zip", np.random.default_rng(0).integers(10000, 99999, 60))
     clean.insert(0, "patient_id", np.random.default_rng(1).permutation(5000)[:60])
@@ -133,6 +138,7 @@ def test_identifiers_are_named_all_at_once(clean, fitted, refused, capsys):
     assert "data.drop=[name,ticket,patient_id,zip]" in refused(f"run {LINE}")
 
 
+@pytest.mark.slow
 def test_categories_match_by_one_rule(clean, fitted, run, capsys):
     clean.insert(0, "blood", ["A", "a ", "B-", "B+", "A", "b-"] * 10)
     clean.insert(0, "code", ["250.1", "250.10", "008", "8", "V58"] * 12)
@@ -167,6 +173,7 @@ def test_each_column_has_its_reason(clean, fitted):
     assert report.notna().all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "encoding"),
     [(["从不吸烟", "已经戒烟", "现在吸烟"], "gbk"), (["서울특별시", "부산광역시", "제주도 서귀포"], "cp949")],

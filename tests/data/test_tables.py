@@ -145,6 +145,7 @@ def test_a_stray_byte_in_utf8_is_named(refused, work):
     assert "except in row 7" in refused("run data.path=t.csv")
 
 
+@pytest.mark.slow
 def test_an_oversized_archive_is_refused(refused, work):
     (work / "t.gz").write_bytes(gzip.compress(b"1,2\n" * 10**7))
     assert "limits.bytes" in refused("run data.path=t.gz limits.bytes=1000000")

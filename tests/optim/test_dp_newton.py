@@ -172,6 +172,7 @@ def test_edge_features_find_an_edges_direction_and_ignore_other_images():
     torch.testing.assert_close(dp.EdgeFeatures()(5 * images[:1]), features[:1])
 
 
+@pytest.mark.slow
 def test_the_budget_command_counts_the_gram_matrix(run):
     out = run("algorithm=dp_newton privacy.epsilon=1", command="budget")["out"]
     found, used = json.loads((out / "budget.json").read_text()), run("privacy.epsilon=1")["privacy"]

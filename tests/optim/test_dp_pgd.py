@@ -15,6 +15,7 @@ SEEDS = st.integers(0, 10**6)
 FILES = "experiment=ev_charging data.path=visits.csv data.load_path=load.csv problem.slots=24 problem.rate=4"
 
 
+@pytest.mark.slow
 @given(SEEDS, st.sampled_from([0.0, 0.4, 1.0]))
 def test_projections_agree_with_a_qp_solver(seed, fullness):
     generator = np.random.default_rng(seed)

@@ -40,6 +40,7 @@ def test_a_subclass_that_adds_nothing_has_the_same_keys_and_rounds(kind, subclas
         assert default_rounds(subclass(kind), loss) == default_rounds(kind, loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subclass", [empty_subclass, forwarding_subclass])
 @pytest.mark.parametrize(
     "kind, private",
@@ -137,6 +138,7 @@ class Huber(dp.Loss):
 LEARNERS = [kind for kind in ALGORITHMS if kind.traits.solves == "learning"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, budget",
     [(kind, None) for kind in LEARNERS]

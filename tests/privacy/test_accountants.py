@@ -91,6 +91,7 @@ def test_a_long_composition_is_just_above_the_truth(z, rate, count, delta, adjac
     assert accountants.is_tight(releases, delta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "z, rate, delta, tight", [(0.02, 0.01, 1e-5, True), (0.3, 1e-4, 1e-12, True), (1.0, 0.01, 1e-30, False)]
 )
@@ -132,6 +133,7 @@ def test_different_releases_compose_as_in_dp_accounting():
     assert dp.tight_epsilon(releases, 1e-5) == pytest.approx(accountant.get_epsilon(1e-5), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "epsilon, delta, count, rate", [(8, 1e-5, 10**4, 1e-3), (1, 1e-12, 1000, 0.01), (90, 1e-5, 1000, 1e-3)]
 )
@@ -140,6 +142,7 @@ def test_a_sampled_budget_is_nearly_all_spent(epsilon, delta, count, rate):
     assert 0.98 * epsilon < inverted_epsilon(z, rate, count, delta, "replace", epsilon) <= epsilon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multiplier, tight", [(0.247, True), (1e-7, False)])
 def test_budget_calls_only_a_tight_figure_tight(run, capsys, multiplier, tight):
     line = f"privacy.noise_multiplier={multiplier} privacy.sample_rate=0.001 rounds=10000"

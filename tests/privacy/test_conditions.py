@@ -51,6 +51,7 @@ def test_cancelling_noise_keeps_all_its_terms_where_the_mean_is_kept(regression,
     assert runs[0][2].noise.description == runs[1][2].noise.description
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

@@ -178,6 +178,7 @@ def test_no_algorithm_shows_how_many_rows_anyone_has(algorithm):
     np.testing.assert_allclose(messages("logistic", disguised(frame), **settings), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [

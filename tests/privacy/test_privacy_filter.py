@@ -30,6 +30,7 @@ def sampled_profile(rate, mean_of_p, mean_of_q, count, spacing=2e-4):
     return np.array([total @ -np.expm1(np.minimum(epsilon - losses, 0)) for epsilon in EPSILONS])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "means"),
     [

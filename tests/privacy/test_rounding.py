@@ -54,6 +54,7 @@ def test_outer_products_of_any_size_stay_within_the_clip(dtype, width):
     assert longest_share(sums_of_outer_products(left, right), 2000) <= 1
 
 
+@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("is_scaled", [False, True])
 @pytest.mark.parametrize("positions, width", [(2, 4096), (8, 64), (64, 8)])

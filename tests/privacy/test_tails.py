@@ -35,6 +35,7 @@ def test_a_value_in_the_far_tail_follows_that_tail(monkeypatch, kind, word, sign
     assert values.max() > law.isf(2.0**-55)  # beyond what 53 bits reach
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside, changes", [(255, True), (256, False)])
 def test_only_the_outermost_words_are_drawn_again(monkeypatch, inside, changes):
     always(MOST - (inside << 11), monkeypatch)

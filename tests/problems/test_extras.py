@@ -59,6 +59,7 @@ def gradients_at_zero():
     return -(WEIGHTS * TARGETS)[:, None] * DESIGN
 
 
+@pytest.mark.slow
 @on_all_layouts
 @pytest.mark.parametrize("algorithm, rounds", [(dp.Newton, 3), (dp.ADMM, 150), (dp.EXTRA, 400)])
 def test_weighted_least_squares_is_scikit_learns(layout, algorithm, rounds):

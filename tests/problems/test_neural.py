@@ -111,6 +111,7 @@ def test_images_from_a_local_folder(run, work):
     assert [int(row[0]) for row in read_rows(work / "digits.csv")[1:]] == labels.tolist()
 
 
+@pytest.mark.slow
 def test_multinomial_regression_on_digits(run):
     summary = run(
         "problem=multinomial data=digits algorithm=aug_dgm rounds=400 data.partition=dirichlet reference=false"

@@ -45,6 +45,7 @@ def gradient_of_torch(module, loss, features, targets, clip):
     return total / len(features)
 
 
+@pytest.mark.slow
 @RUNS
 @pytest.mark.parametrize("output_shape, target_shape", [((6,), (2, 3)), ((2, 3), (6,)), ((2, 3), (3, 2))])
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_correlated_columns_reach_the_optimum_with_its_zeros(run, correlated, ca
     assert int(read_rows(summary["out"] / "history.csv")[-1][0]) == summary["rounds"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line, rounds", [("rounds=20", 20), ("algorithm=dgd", 2000), ("problem=absolute rounds=2", 2)])
 def test_a_run_that_ends_short_says_so(run, correlated, capsys, line, rounds):
     summary = run(f"{WHOLE} {line}")

@@ -91,6 +91,7 @@ def test_a_cell_of_two_lines_is_still_one_record(run, work, rows):
     assert label(run(f"{GIVEN} data.test_fraction=0 agents=30")) == "certified"
 
 
+@pytest.mark.slow
 def test_a_record_cannot_become_the_header(run, refused, work, rows):
     write(work, rows, header="")
     assert label(run(GIVEN)) == "conditional"

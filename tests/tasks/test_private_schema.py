@@ -29,6 +29,7 @@ def write(work, rows=5000, header="density,gain,days,gaps,ward,y"):
     )
 
 
+@pytest.mark.slow
 def test_one_command_gives_a_certified_model_that_names_no_category(run, work):
     write(work)
     summary = run(LINE)

@@ -125,6 +125,7 @@ def test_other_data_is_refused_and_a_longer_plain_run_is_not(run, refused, work,
     assert "the data is not the same" in refused("run out=a resume=true")
 
 
+@pytest.mark.slow
 def test_a_private_run_with_no_checkpoint_left_does_not_start_over(run, refused, work):
     run(f"{PRIVATE} out=a")
     shutil.rmtree(work / "a/checkpoints")
@@ -169,6 +170,7 @@ def test_a_copy_without_its_hidden_files_does_not_start_over(run, refused, work)
     assert "second time" in refused("run out=b resume=true")
 
 
+@pytest.mark.slow
 def test_a_run_that_was_once_conditional_stays_so(run, work, monkeypatch):
     run("algorithm=curator privacy.epsilon=1 rounds=3 out=a")
     with monkeypatch.context() as between_hosts:

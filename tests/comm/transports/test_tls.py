@@ -37,6 +37,7 @@ def connected(sites):
     return first, second
 
 
+@pytest.mark.slow
 def test_a_key_is_private_and_never_replaced(sites, refused):
     assert (sites[0] / "site_0.key").stat().st_mode & 0o077 == 0
     assert "exists already" in refused("certificate site=0 out=tls0")
@@ -56,6 +57,7 @@ def test_tensors_arrive_as_they_were_sealed(sites, shape, dtype):
         assert torch.equal(values, arrived)
 
 
+@pytest.mark.slow
 def test_any_changed_byte_is_noticed(sites):
     for place in range(sealed_size(torch.zeros(2))):
         first, second = connected(sites)
