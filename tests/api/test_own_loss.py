@@ -65,7 +65,9 @@ def test_huber_comes_near_it_with_a_budget(work, with_outliers, algorithm):
     result = dp.fit(Huber(0.5), (X, y), epsilon=4.0, algorithm=algorithm, test_fraction=0, out="run")
     np.testing.assert_allclose(list(result.coefficients.values()), scipys_optimum(X, y, 0.5), atol=0.1)
     assert 3.99 < result.guarantee.epsilon <= 4
-    assert ["your loss" in assumption for assumption in result.guarantee.assumptions] == [True]
+    on_the_loss, on_resuming = result.guarantee.assumptions
+    assert "your loss" in on_the_loss
+    assert "resumed" in on_resuming
     np.testing.assert_array_equal(dp.load("run/release").predict(X), result.predict(X))
 
 
