@@ -141,12 +141,13 @@ def grouping_of_units(config: Config, agents: int) -> str:
     if config.privacy.unit == "person":
         return f"data.id={data.id}" if data.id else "the ids that come with the data"
     if site_inputs(config, agents):
-        return "the sites' own data"
+        return f"the own data of {agents} sites"
     if data.partition_column:
         return f"data.partition_column={data.partition_column}"
     if config.objects.owners is not None:
-        return "the owners that come with the data"
+        return f"the {agents} owners that come with the data"
     is_seeded_in_secret = config.seed is not None and config.data_seed is None
     split = "the run's seed" if is_seeded_in_secret else f"data_seed={config.public_seed}"
     partition = f"dirichlet, data.alpha={data.alpha}" if data.partition == "dirichlet" else data.partition
-    return f"agents={agents} with data.partition={partition}, data.test_fraction={data.test_fraction} and {split}"
+    fraction = 0.0 if data.test_path or config.objects.test_records is not None else data.test_fraction
+    return f"agents={agents} with data.partition={partition}, data.test_fraction={fraction} and {split}"

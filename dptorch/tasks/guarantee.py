@@ -28,7 +28,7 @@ _SECRET_RANDOM_STATE = "random_state is secret, and is used for no other fit"
 _OWN_ALGORITHM = "your algorithm reads the private input only through the mechanism"
 _OWN_CURATOR = "your algorithm's coordinator sends only what follows from the mean of the agents' gradients"
 _OWN_CONDITIONS = "your schedule of faults and your compressor read nothing of the private input"
-_SAME_OBJECTS = "if the run is resumed, the objects that you pass compute exactly what they did before"
+_SAME_CODE = "if the run is resumed, your code, with all that it imports or refers to, computes what it did before"
 _FORCED_REPLAY = "in the rounds that were repeated, every site sent what it had before, up to rounding"
 _SECURE_COORDINATOR = "the links to the coordinator are encrypted and authenticated, which tls=DIR would ensure"
 _SECURE_KEY_AGREEMENT = "the links on which the sites agree on keys are authenticated, which tls=DIR would ensure"
@@ -49,7 +49,7 @@ def decide_guarantee(task: Task, resumed: ResumedRun, world: World) -> Guarantee
         *_on_the_seed(task.config),
         *_on_the_algorithm(task),
         *_on_the_conditions(task.config),
-        *_on_resuming(task),
+        *_on_resuming(task, world),
         *_on_the_launch(task, resumed, world),
         *_on_curious_processes(task),
     ]
@@ -146,13 +146,18 @@ def _on_the_conditions(config: Config) -> list[str]:
     return [_OWN_CONDITIONS] if config.faults._target_ or has_own_compressor else []
 
 
-def _on_resuming(task: Task) -> list[str]:
-    """Return what a replay of the noise must assume, since no digest sees all that an object in memory depends on."""
-    objects = task.config.objects
-    has_own_algorithm = objects.algorithm is not None and not is_shipped(type(task.optimizer))
+def _on_resuming(task: Task, world: World) -> list[str]:
+    """Return what a replay of the noise must assume, since no digest sees all that a user's code depends on."""
+    config = task.config
+    objects = config.objects
     has_own_loss = objects.loss is not None and not is_shipped_loss(objects.loss)
-    has_own_objects = has_own_algorithm or has_own_loss or objects.module is not None or objects.collate is not None
-    return [_SAME_OBJECTS] if has_own_objects and task.config.out is not None else []
+    has_own_objects = has_own_loss or objects.module is not None or objects.collate is not None
+    if has_own_objects and config.out is not None:
+        return [_SAME_CODE]
+    paths = (config.problem._target_, config.problem.loss, config.data._target_, config.data.collate)
+    names_own_code = any(path and "." in path and not path.startswith(("dptorch.", "torch.")) for path in paths)
+    has_own_code = names_own_code or not is_shipped(type(task.optimizer))
+    return [_SAME_CODE] if has_own_code and (config.resume or world.restarted) else []
 
 
 def _on_the_launch(task: Task, resumed: ResumedRun, world: World) -> list[str]:

@@ -202,6 +202,22 @@ def test_a_ledger_of_agents_refuses_another_assignment(work, arrays, change):
         dp.fit("logistic", arrays, **keywords, **change)
 
 
+def test_a_ledger_of_agents_refuses_the_same_records_at_fewer_sites(work, arrays):
+    ledger = dp.BudgetLedger.create("agents.ledger", epsilon=9.0, unit="agent")
+    keywords = {"epsilon": 1.0, "unit": "agent", "algorithm": "dgd", "rounds": 1, "ledger": ledger}
+    four, two = (list(zip(*(np.split(side, sites) for side in arrays), strict=True)) for sites in (4, 2))
+    dp.fit("logistic", four, **keywords)
+    with pytest.raises(dp.InputError, match="other sets of records"):
+        dp.fit("logistic", two, **keywords)
+
+
+def test_resuming_assumes_that_a_users_algorithm_is_unchanged(run, work):
+    (work / "own_descent.py").write_text("import dptorch\nclass Descent(dptorch.DGD):\n    pass\n")
+    run("algorithm._target_=own_descent.Descent privacy.epsilon=1 rounds=2 checkpoint_every=1 out=run")
+    max(work.glob("run/checkpoints/rank*")).unlink()
+    assert "all that it imports" in run("resume=true out=run")["privacy"]["assumptions"][-1]
+
+
 @pytest.mark.parametrize("delta, warns", [(0.5, True), (0.01, True), (1e-3, False)])
 def test_a_delta_above_one_over_the_records_gets_a_warning(arrays, delta, warns):
     notes = dp.fit("logistic", arrays, epsilon=1.0, delta=delta, rounds=1).notes
