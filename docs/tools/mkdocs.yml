@@ -11,6 +11,7 @@ nav:
       - docs/fit.md
       - docs/data.md
       - docs/models.md
+      - docs/regression.md
       - docs/losses.md
       - docs/algorithms.md
       - docs/privacy.md

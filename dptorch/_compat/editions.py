@@ -14,7 +14,19 @@ if TYPE_CHECKING:
 _FIRST_EDITION = 1  # its checkpoints name no edition
 
 
-class FirstEditionRules(InputRules):
+class SecondEditionRules(InputRules):
+    """The rules of dptorch 2d074af."""
+
+    edition = 2
+    centres_far_columns = False
+
+    def for_tables(self) -> "ReadingRules":
+        from dptorch._compat.readers import SecondReleaseRules
+
+        return SecondReleaseRules()
+
+
+class FirstEditionRules(SecondEditionRules):
     """The rules of dptorch bfb0664, which had no TLS, and read a user's data once and unseeded."""
 
     edition = _FIRST_EDITION
@@ -31,9 +43,8 @@ class FirstEditionRules(InputRules):
 
 def rules_of_a_stored_run(fingerprint: dict[str, Any]) -> InputRules:
     """Return the rules of the edition that wrote this fingerprint."""
-    if fingerprint.get("edition", _FIRST_EDITION) == _FIRST_EDITION:
-        return FirstEditionRules()
-    return InputRules()
+    earlier = {rules.edition: rules for rules in (FirstEditionRules, SecondEditionRules)}
+    return earlier.get(fingerprint.get("edition", _FIRST_EDITION), InputRules)()
 
 
 def migrated_fingerprint(fingerprint: dict[str, Any], rounds: int) -> dict[str, Any]:

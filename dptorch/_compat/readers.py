@@ -1,4 +1,4 @@
-"""How dptorch bfb0664 read tables, for the runs that it stored.
+"""How dptorch bfb0664 and 2d074af read tables, for the runs that they stored.
 
 Every run imports this module, so it imports the slow readers only inside its methods.
 """
@@ -12,7 +12,16 @@ from dptorch.data.tables.rules import MISSING, ReadingRules, Result
 _RECORDS_ARE_ISOLATED = "no record has taken in another through a stray quote, or was taken for the header"
 
 
-class FirstReleaseRules(ReadingRules):
+class SecondReleaseRules(ReadingRules):
+    """These rules encode a table for prediction, with no regard for what its coefficients will mean."""
+
+    keeps_declared_order = False
+    gives_gaps_a_level = False
+    adjusts_for_the_site = False
+    centres_without_an_intercept = True
+
+
+class FirstReleaseRules(SecondReleaseRules):
     """These rules detect less than today's, and read a file even if one record could change how another is read."""
 
     default_markers = MISSING

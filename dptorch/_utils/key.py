@@ -23,6 +23,7 @@ class Key:
         below: A number that it must stay under.
         argument: Whether the constructor takes it. If not, it is read from the ``Situation``.
         tuned: Whether it drops its default in a private run that is given no ``lr``.
+        words: The words that it takes beside numbers.
 
     >>> Key(float, "Share of the last step that is kept", 0.5, least=0, below=1).check("momentum", 1.5)
     Traceback (most recent call last):
@@ -40,6 +41,7 @@ class Key:
     below: float | None = None
     argument: bool = True
     tuned: bool = False
+    words: Collection[str] = ()
 
     def check(self, name: str, value: object) -> None:
         """Raise an error for a value outside the choices or the range. A list is checked item by item."""

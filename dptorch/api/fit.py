@@ -36,11 +36,15 @@ def fit(
     *,
     target: str | int | None = None,
     schema: Schema | PathLike | None = None,
+    formula: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    inference: bool | None = None,
     test: Any = None,
     test_fraction: float | None = None,
     loss: str | Loss | Callable[..., Any] | None = None,
-    l1: float | None = None,
-    l2: float | None = None,
+    l1: float | str | None = None,
+    l2: float | str | None = None,
     agents: int | None = None,
     topology: PathLike | nx.Graph | Topology | None = None,
     algorithm: str | type[AgentOptimizer] | None = None,
@@ -76,11 +80,16 @@ def fit(
         target: The table's target column, by name or position. The default is the last.
         schema: How the table is encoded: a result of ``make_schema``, its file, or ``private`` to learn it within the
             budget. Without one, the encoding is read from the records, and a guarantee is only ``conditional``.
+        formula: The model of a table in R's notation, such as ``y ~ age + I(age**2) + sex*smoker``.
+        weights: A linear model's weight for each record: a table's column, or for arrays one number each.
+        offset: The same for what is added to each record's margin. For a table it may be a transform, such as
+            ``log(years)``.
+        inference: Whether to fit on all rows with no penalty, and give the coefficients standard errors and intervals.
         test: Test records of the same kind as ``data``.
         test_fraction: Without ``test``, the share of the records that is held out. The default is 0.2.
         loss: A module's torch loss, by default ``cross_entropy``, or another loss for a linear model.
-        l1: The weight of the penalty ‖w‖₁.
-        l2: The weight of the penalty ½‖w‖².
+        l1: The weight of the penalty ‖w‖₁, or ``cv`` to choose it by cross-validation.
+        l2: The same for the penalty ½‖w‖².
         agents: The number of agents, if neither the data nor the graph fixes it. The default is 5.
         topology: The graph on which the agents talk: a name, a file or a networkx graph. The default is a ring.
         algorithm: An algorithm's name or class. The default is ``admm``, or ``dp_newton`` with a budget, and ``dgd``

@@ -10,13 +10,14 @@ from typing import Any
 
 from dptorch.api.draft import Draft
 from dptorch.api.inputs import add_data
-from dptorch.api.objects import ADD_AN_OBJECT, add_algorithm, add_problem, require_fitting_ids
+from dptorch.api.objects import ADD_AN_OBJECT, add_algorithm, add_problem, require_fitting_extras, require_fitting_ids
 from dptorch.autotune.algorithm_choice import choose_algorithm
 from dptorch.autotune.key_defaults import with_key_defaults
 from dptorch.config.algorithms import algorithm_class, checked_algorithm_keys, shipped_keys
 from dptorch.config.groups import named_choice
 from dptorch.config.keys import KEYS, Config
 from dptorch.config.objects import Objects
+from dptorch.config.regression import settle_inference
 from dptorch.config.validation import to_config
 from dptorch.errors import InputError
 from dptorch.optim.base.keys import keys_of
@@ -65,6 +66,7 @@ def draft_of(problem: Any, data: Any, keywords: Mapping[str, Any]) -> Draft:
     if "owners" in draft.objects and "records" not in draft.objects:
         raise InputError("owners goes with one pair of arrays or one data set. For a table, use partition_column.")
     require_fitting_ids(draft, data)
+    require_fitting_extras(draft)
     return draft
 
 
@@ -93,6 +95,7 @@ def unresolved(draft: Draft) -> Config:
 def completed(draft: Draft) -> Config:
     """Return the checked settings of a draft, with an algorithm, and with the defaults of its keys."""
     config = unresolved(draft)
+    settle_inference(config, draft.given)
     algorithm = config.algorithm
     if algorithm._target_ is None:
         choice = named_choice("algorithm", choose_algorithm(config))["algorithm"]

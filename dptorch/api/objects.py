@@ -25,6 +25,7 @@ from dptorch.config.conditions import COMPRESSOR_KEYS
 from dptorch.config.groups import choices_of
 from dptorch.config.keys import FaultKeys
 from dptorch.config.objects import IN_MEMORY, name_of
+from dptorch.data.dataset import OFFSET, WEIGHT
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError
 from dptorch.optim.base.keys import is_shipped
@@ -207,6 +208,26 @@ def require_fitting_ids(draft: Draft, data: Any) -> None:
             )
 
 
+def _add_extra(key: str, name: str) -> Callable[[Draft, Any], None]:
+    def add(draft: Draft, values: Any) -> None:
+        if not isinstance(values, str | int):
+            draft.objects.setdefault("extras", {})[name] = values
+            values = IN_MEMORY
+        draft.give(key, values)
+
+    return add
+
+
+def require_fitting_extras(draft: Draft) -> None:
+    """Raise an error if weights or offsets were given one by one, and cannot be matched to the records by position."""
+    by_agent = draft.objects.get("by_agent")
+    for name, values in draft.objects.get("extras", {}).items():
+        if draft.tree["data"]["name"] != "memory":
+            raise InputError(f"A {name} for each record goes with arrays. For a table, give its column's name.")
+        if by_agent is not None and not (isinstance(values, list | tuple) and len(values) == len(by_agent)):
+            raise InputError(f"The data is a list for {len(by_agent)} agents, so give a list with each one's {name}s.")
+
+
 def _add_collate(draft: Draft, collate: Any) -> None:
     if callable(collate):
         draft.objects["collate"] = collate
@@ -241,6 +262,8 @@ ADD_AN_OBJECT: dict[str, Callable[[Draft, Any], None]] = {
     "byzantine": _add_byzantine,
     "owners": _add_owners,
     "id": _add_ids,
+    "weights": _add_extra("data.weights", WEIGHT),
+    "offset": _add_extra("data.offset", OFFSET),
     "collate": _add_collate,
     "classes": _add_labels("data.classes"),
     "positive": _add_labels("data.positive"),

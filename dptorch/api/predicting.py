@@ -36,11 +36,13 @@ class Encoded:
         features: An array, a sparse matrix, or a ``Source`` of a module's inputs.
         table: The table that they came from, if they did.
         remarks: What the encoding had to make up for, such as a missing cell or an unknown category.
+        offsets: What is added to each record's margin, if the model has an offset.
     """
 
     features: Any
     table: "Table | None" = None
     remarks: list[str] = field(default_factory=list)
+    offsets: np.ndarray | None = None
 
 
 def encode_records(model: TrainedModel, records: Any, keys: Data, limits: Limits) -> Encoded:
@@ -62,6 +64,11 @@ def encode_records(model: TrainedModel, records: Any, keys: Data, limits: Limits
         count = len(Zipped(records, records))
         return Encoded(Source(Zipped(records, np.zeros(count))))
     return _encoded_array(model, records, keys, limits)
+
+
+def without_offsets(name: str) -> str:
+    """Return the warning for records that lack the model's offset."""
+    return f"Warning: these records lack the offset {name}, so the predictions are for an offset of 0"
 
 
 def _was_trained_on_arrays(schema: Schema) -> bool:
@@ -96,7 +103,7 @@ def _encoded_images(model: TrainedModel, images: np.ndarray, name: str) -> np.nd
 
 
 def _encoded_table(model: TrainedModel, source: str | Frame, keys: Data, limits: Limits) -> Encoded:
-    from dptorch.data.tables import encode, read_source  # the readers are slow to import
+    from dptorch.data.tables import encode, offsets_of, read_source  # the readers are slow to import
     from dptorch.tasks.reading import read_options
 
     schema = model.schema
@@ -109,7 +116,7 @@ def _encoded_table(model: TrainedModel, source: str | Frame, keys: Data, limits:
         options = replace(options, may_be_empty=True)
     table = read_source(source, options, limits)
     remarks: list[str] = []
-    return Encoded(encode(table, schema, limits, remarks), table, remarks)
+    return Encoded(encode(table, schema, limits, remarks), table, remarks, offsets_of(table, schema, remarks))
 
 
 def _as_an_array(records: Any) -> Any:
@@ -137,7 +144,8 @@ def _encoded_array(model: TrainedModel, records: Any, keys: Data, limits: Limits
 
     if schema is not None and not _was_trained_on_arrays(schema):
         is_numeric = all(column.type == "number" for column in schema.columns) and features.dtype.kind in "fiub"
-        if not (is_numeric and features.shape[1:] == (len(schema.columns),) and finite_rows(features).all()):
+        is_affine = is_numeric and not (schema.formula or schema.offset or schema.bound)
+        if not (is_affine and features.shape[1:] == (len(schema.columns),) and finite_rows(features).all()):
             dense = features.toarray() if sp.issparse(features) else features
             return _encoded_table(model, frame_of_an_array(dense), keys, limits)
 

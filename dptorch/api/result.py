@@ -4,21 +4,26 @@ import html
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import nn
 
 from dptorch._utils.text_tables import html_table, printable, text_table
 from dptorch.api.guarantee import PrivacyReport
-from dptorch.api.predicting import encode_records, typed_labels
+from dptorch.api.predicting import encode_records, typed_labels, without_offsets
 from dptorch.config.validation import to_config
 from dptorch.errors import InputError
+from dptorch.tasks.learning.models.coefficient_plots import draw_path
 from dptorch.tasks.learning.models.coefficients import Coefficients
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.models.trained import TrainedModel
 from dptorch.training.reports.record import RunRecord
 from dptorch.training.reports.reporter import warn, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _READING_KEYS = ("delimiter", "decimal", "encoding", "header", "sheet", "missing")
 
@@ -36,6 +41,16 @@ def _reporting_a_misfit(trained: TrainedModel) -> Iterator[None]:
             f"The module failed on these records: {cause}. Give them the shape and the dtype of the training records, "
             "with no targets, and with a first axis for the records even if there is only one."
         ) from error
+
+
+def _given_offsets(offset: ArrayLike, records: int | None) -> np.ndarray:
+    """Return one offset for each of so many ``records``, which is None if the model takes none."""
+    if records is None:
+        raise InputError("This model was trained without an offset. Leave offset out.")
+    try:
+        return np.broadcast_to(np.asarray(offset, dtype=float), records)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"offset must be one number, or one for each of the {records:,} records.") from error
 
 
 @dataclass(repr=False)
@@ -78,7 +93,7 @@ class Result(RunRecord):
     def coefficients(self) -> Coefficients | None:
         """A linear model's coefficients in the units of its table, as a dictionary by name, and None for a module.
 
-        It has ``to_frame()``, and for an unpenalised fit by ``newton`` also ``statistics``.
+        It has ``to_frame()``, and under ``inference`` also ``statistics`` and ``plot()``.
         """
         return self.solution.model.coefficients if isinstance(self.solution, LearnedSolution) else None
 
@@ -91,30 +106,31 @@ class Result(RunRecord):
         labels = self._trained.labels
         return typed_labels(labels) if labels else None
 
-    def predict(self, data: Any, **reading: Any) -> np.ndarray:
+    def predict(self, data: Any, offset: ArrayLike | None = None, **reading: Any) -> np.ndarray:
         """Return a label or a number for each record, in order.
 
         ``data`` is a frame, a path, an array, a data set or a loader. A table needs the training columns, in any
-        order, and ``reading`` takes the keywords that say how its file is read, such as ``delimiter``.
+        order, and ``reading`` takes the keywords that say how its file is read, such as ``delimiter``. If the model
+        has an offset, a table's own column supplies it, or else ``offset`` does.
         """
         trained = self._trained
-        features = self._features(data, reading)
+        records = self._encoded(data, offset, reading)
         with _reporting_a_misfit(trained):
-            outputs = trained.class_outputs(features) if trained.labels else trained.outputs(features)
+            outputs = trained.class_outputs(*records) if trained.labels else trained.outputs(*records)
         if trained.labels:
             labels = typed_labels(trained.classes(outputs))
             return labels[trained.class_codes(outputs)] if len(outputs) else labels[:0]
         numbers = trained.numbers(outputs)
         return numbers[:, 0] if numbers.shape[1:] == (1,) else numbers
 
-    def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
+    def predict_proba(self, data: Any, offset: ArrayLike | None = None, **reading: Any) -> np.ndarray:
         """Return a classifier's probabilities, with a row for each record and a column for each of ``classes``."""
         trained = self._trained
         if not trained.labels:
             raise InputError("This model predicts a number, and has no probabilities. Use predict.")
-        features = self._features(data, reading)
+        records = self._encoded(data, offset, reading)
         with _reporting_a_misfit(trained):
-            outputs = trained.class_outputs(features)
+            outputs = trained.class_outputs(*records)
         probabilities = trained.probabilities(outputs)
         if probabilities is None:
             raise InputError(
@@ -122,14 +138,30 @@ class Result(RunRecord):
             )
         return probabilities
 
-    def _features(self, data: Any, reading: dict[str, Any]) -> Any:
+    def _encoded(self, data: Any, offset: ArrayLike | None, reading: dict[str, Any]) -> tuple[Any, np.ndarray | None]:
+        """Return the features and the offsets of new records."""
         if unknown := reading.keys() - set(_READING_KEYS):
             raise InputError(f"Unknown keyword {unknown.pop()!r}. Predicting takes: {', '.join(_READING_KEYS)}.")
         config = to_config({"data": reading})
         encoded = encode_records(self._trained, data, config.data, config.limits)
+        schema = self._trained.schema
+        has_an_offset = schema is not None and schema.offset is not None
+        if offset is not None:
+            encoded.offsets = _given_offsets(offset, encoded.features.shape[0] if has_an_offset else None)
+        elif has_an_offset and encoded.offsets is None:
+            encoded.remarks.append(without_offsets(str(schema and schema.offset)))
         for remark in encoded.remarks:
             warn(remark.removeprefix("Warning: "))
-        return encoded.features
+        return encoded.features, encoded.offsets
+
+    def plot(self) -> "Figure":
+        """Return the forest plot of a fit with ``inference``, or the path of a cross-validation and its error."""
+        path = self.solution.path if isinstance(self.solution, LearnedSolution) else None
+        if path is not None:
+            return draw_path(path)
+        if self.coefficients is None:
+            raise InputError("Only a linear model has a plot of its own. TensorBoard shows this run's curves.")
+        return self.coefficients.plot()
 
     def _headline(self) -> str:
         summary = self.summary

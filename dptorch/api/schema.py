@@ -12,7 +12,7 @@ from dptorch.api.keywords import draft_of, unresolved
 from dptorch.config.keys import Config
 from dptorch.config.losses import task_of
 from dptorch.data.schema import Schema, Target
-from dptorch.data.tables import Table, fingerprint_of, likely_task, outline_of, tabular_dataset
+from dptorch.data.tables import Plan, Table, fingerprint_of, likely_task, outline_of, tabular_dataset
 from dptorch.errors import InputError
 from dptorch.tasks.agents import site_inputs
 from dptorch.tasks.learning.tables import plan_for, read_tables
@@ -44,7 +44,9 @@ def make_schema(
             ``positive``.
     """
     draft = draft_of(problem or "linear", data, {"target": target, "out": out, **options})
-    idle = [key for key in draft.given if not key.startswith(("data.", "problem.", "limits.", "out", "agents"))]
+    idle = [
+        key for key in draft.given if not key.startswith(("data.", "problem.", "limits.", "out", "agents", "inference"))
+    ]
     if idle:
         raise InputError(f"A schema does not depend on {idle[0]}. Leave it for fit.")
     is_task_given = problem is not None or "problem.loss" in draft.given
@@ -82,7 +84,7 @@ def schema_of_settings(config: Config, is_task_given: bool, reporter: Reporter) 
 
 def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporter: Reporter) -> Schema:
     task = task_of(config) if is_task_given else likely_task(tables, plan_for(config, "regression"))
-    dataset = tabular_dataset(tables, replace(plan_for(config, task), test_fraction=0.0))
+    dataset = tabular_dataset(tables, _for_a_schema(plan_for(config, task)))
     assert dataset.schema is not None
     reporter.say(*(note.replace("rows to train and 0 to test", "rows") for note in dataset.notes))
     return replace(
@@ -91,6 +93,12 @@ def _from_rows(config: Config, tables: list[Table], is_task_given: bool, reporte
         source="public",
         made_from=fingerprint_of(dataset),
     )
+
+
+def _for_a_schema(plan: Plan) -> Plan:
+    """Return the plan for all the rows, without what each run settles for itself."""
+    skips = plan.skip_unlabelled or plan.incomplete == "drop"
+    return replace(plan, test_fraction=0.0, only_makes_a_schema=True, incomplete="fill", skip_unlabelled=skips)
 
 
 def _also_for_a_regression(target: Target, codes: np.ndarray) -> Target:

@@ -18,9 +18,9 @@ _OF_CONSTRAINED_PROBLEMS = {"cloud": "cloud", "charging": "dp_pgd"}
 def choose_algorithm(config: Config) -> str:
     """Return the name of the algorithm that suits these settings.
 
-    A linear model takes ``admm`` without a budget, and ``dp_newton`` with one. ``dgd`` serves wherever those do not:
-    for a module, under conditions that they do not survive, and for keys that ``dp_newton`` lacks. A run that is being
-    resumed keeps the algorithm that it began with.
+    A linear model takes ``admm`` without a budget, or ``newton`` for inference and for Poisson regression. With a
+    budget it takes ``dp_newton``. ``dgd`` serves wherever those do not: for a module, under conditions that they do not
+    survive, and for keys that ``dp_newton`` lacks. A run that is being resumed keeps the algorithm that it began with.
     """
     began_with = _algorithm_of_the_resumed_run(config)
     if began_with is not None:
@@ -30,8 +30,8 @@ def choose_algorithm(config: Config) -> str:
     if config.problem.family == "module" or _needs_plain_gossip(config):
         return "dgd"
     if not config.privacy.has_budget:
-        return "admm"
-    return "dp_newton" if _suits_dp_newton(config) else "dgd"
+        return "newton" if _wants_newton(config) else "admm"
+    return "dp_newton" if _suits(config, "dp_newton") else "dgd"
 
 
 def _algorithm_of_the_resumed_run(config: Config) -> str | None:
@@ -58,12 +58,17 @@ def _needs_plain_gossip(config: Config) -> bool:
     )
 
 
-def _suits_dp_newton(config: Config) -> bool:
-    """Return whether the run has what dp_newton needs: exact sums of full gradients of a smooth loss."""
+def _wants_newton(config: Config) -> bool:
+    """Return whether a run without a budget needs Hessians: for standard errors, or for a loss with a log link."""
+    return (config.inference or linear_loss(config).has_log_link) and _suits(config, "newton")
+
+
+def _suits(config: Config, name: str) -> bool:
+    """Return whether the run has what a Newton method needs: exact sums of full gradients of a smooth loss."""
     is_perfect = config.faults == FaultKeys() and config.topology.schedule == "fixed"
     if not is_perfect or config.batch_size is not None or not linear_loss(config).smooth:
         return False
     algorithm = config.algorithm
     given = {name for name, value in algorithm.settings.items() if value is not None} | algorithm.args.keys()
-    its_keys = keys_of(shipped_algorithms()["dp_newton"])
+    its_keys = keys_of(shipped_algorithms()[name])
     return given <= its_keys.keys()

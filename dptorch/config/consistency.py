@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
+from dptorch.config.regression import cross_validated_term, is_unpenalised, require_fitting_regression_keys
 from dptorch.errors import InputError
 
 
@@ -19,6 +20,7 @@ def _uses(config: Config, ranks: int) -> list[tuple[tuple[str, ...], bool]]:
     family = config.problem.family
     privacy = config.privacy
     topology = config.topology
+    traits = algorithm_class(config).traits
     reads_visits = family == "charging" and data.name == "file"
     return [
         (("privacy.clip", "privacy.noise", "privacy.adjacency", "data.squared_norm"), privacy.has_budget),
@@ -32,10 +34,14 @@ def _uses(config: Config, ranks: int) -> list[tuple[tuple[str, ...], bool]]:
         (("epochs", "max_rounds", "tol"), config.learns),
         (("data.test_fraction",), not (data.test_fraction and (data.split_column or data.test_path))),
         (("problem.outputs", "data.collate"), family == "module"),
+        (("problem.folds", "problem.grid"), cross_validated_term(config) is not None),
+        (("problem.unpenalised",), not is_unpenalised(config)),
+        (("problem.standard_errors",), is_unpenalised(config) and (config.inference or traits.inference)),
+        (("data.weights_are", "data.max_weight"), data.weights is not None),
         (("problem.intercept",), family == "linear"),
         (("data.alpha",), data.partition == "dirichlet"),
         (("data.records",), data.name == "synthetic"),
-        (("topology", "topology.weights"), algorithm_class(config).traits.uses_graph),
+        (("topology", "topology.weights"), traits.uses_graph),
         (("topology", "topology.weights", "topology.path"), topology.schedule != "one_peer"),
         (("topology.degree",), topology.name == "regular"),
         (("topology.probability",), topology.name == "erdos_renyi"),
@@ -57,3 +63,4 @@ def require_fitting_problem(config: Config) -> None:
         )
     if not config.learns and (config.privacy.unit != "record" or config.learns_its_schema):
         raise InputError(f"privacy.unit and data.schema are for learning, and {name} has its own adjacency.")
+    require_fitting_regression_keys(config)

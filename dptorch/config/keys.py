@@ -13,6 +13,9 @@ from dptorch._utils.limits import Limits
 from dptorch.config.objects import Objects
 from dptorch.privacy.budget import UNITS, Budget
 
+CV = "cv"
+"""What a penalty's weight is set to if cross-validation is to choose it."""
+
 
 def key(default: Any, help: str, **rules: Any) -> Any:
     """Return a dataclass field that is a config key. ``rules`` are the arguments of ``Key``."""
@@ -50,8 +53,12 @@ class Problem:
         "What a module's class outputs are; from its loss, or else from how it behaves, if null",
         choices=("logits", "probabilities"),
     )
-    l1: float = key(0.0, "Weight of ‖w‖₁", least=0)
-    l2: float = key(0.0, "Weight of ½‖w‖²", least=0)
+    l1: float | str = key(0.0, "Weight of ‖w‖₁; or `cv`, to choose it by cross-validation", least=0, words=(CV,))
+    l2: float | str = key(0.0, "Weight of ½‖w‖²; or `cv`", least=0, words=(CV,))
+    folds: int = key(5, "The folds of that cross-validation", least=2)
+    grid: list[float] = key([], "The weights that it tries; chosen from the data if empty", least=0)
+    unpenalised: list[str] = key([], "Columns, terms or features that the penalty leaves alone")
+    standard_errors: str = key("model", "Those of the model, or the sandwich estimator", choices=("model", "robust"))
     intercept: bool = key(True, "Fit an unpenalised intercept")
     _target_: str | None = key(None, "Dotted path of a class or function that makes an `nn.Module`")
     args: dict[str, Any] = key({}, "Its arguments, or those of your own `Loss`, as `problem.args.NAME=VALUE`")
@@ -82,6 +89,14 @@ class Data:
     drop: list[str] = key([], "Columns to leave out")
     categorical: list[str] = key([], "Columns to take as categories, whatever they hold")
     positive: list[str] = key([], "The labels that count as class 1")
+    formula: str | None = key(None, "The model in R's notation, such as `y ~ age + I(age**2) + sex*smoker`")
+    weights: str | None = key(None, "A column that weighs each row; for proportions, their numbers of trials")
+    weights_are: str = key(
+        "precisions", "What the weights mean for the standard errors", choices=("precisions", "frequencies")
+    )
+    max_weight: float | None = key(None, "A public bound to which weights are lowered; a budget needs one", above=0)
+    offset: str | None = key(None, "A column that is added to each row's margin, or a transform such as `log(years)`")
+    incomplete: str = key("fill", "Impute missing cells, or use complete cases only", choices=("fill", "drop"))
     skip_unlabelled: bool = key(False, "Leave out rows with no target, instead of refusing them")
     partition: str = key("even", "How records go to agents", choices=("even", "column", "dirichlet"))
     partition_column: str | None = key(None, "One agent for each value of this column")
@@ -279,6 +294,7 @@ class Config:
     resume: bool = key(False, "Continue the run in `out`")
     checkpoint_every: int | None = key(None, "Rounds between checkpoints; once a minute if null or 0", least=0)
     log_every: int | None = key(None, "Rounds between log points; 200 points if null, or 20 on large jobs", least=1)
+    inference: bool = key(False, "Fit on all rows with no penalty, and report standard errors, intervals and p-values")
     reference: bool = key(True, "Solve the pooled problem, to measure the error against it")
     force: bool = key(
         False,

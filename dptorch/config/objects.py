@@ -1,7 +1,7 @@
 """The parts of a run that ``fit`` is given as Python objects, where the command line names a file or a class."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +43,7 @@ class Objects:
         owners: The agent of each of the ``records``, counted from 0.
         persons: The person of each of the ``records``, in place of the column ``data.id``. With ``by_agent``, a list
             that has such ids for each agent.
+        extras: The ``weight`` and the ``offset`` of each of the ``records``, in the form of ``persons``.
         collate: A function that makes a batch of a data set's items, in place of ``data.collate``.
         module: A module, in place of ``problem._target_``.
         loss: A ``Loss`` or a module's torch loss, in place of ``problem.loss``.
@@ -62,6 +63,7 @@ class Objects:
     by_agent: Sequence[Any] | None = None
     owners: "np.ndarray | None" = None
     persons: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
     collate: Callable[[list[Any]], Any] | None = None
     module: "nn.Module | None" = None
     loss: Any = None

@@ -68,7 +68,9 @@ def _closest_key(name: str) -> str | None:
 
 def checked(name: str, value: object, key: Key) -> object:
     """Return ``value`` in the type of its key, or raise an error if it lies outside the key's range."""
-    value = _converted(name, value, key.type)
+    if isinstance(value, str) and value in key.words:
+        return value
+    value = _converted(name, value, float if key.words else key.type)
     key.check(name, value)
     return value
 

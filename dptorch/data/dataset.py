@@ -12,6 +12,11 @@ from dptorch._utils.arrays import Matrix
 from dptorch._utils.digests import array_digest
 from dptorch.data.schema import Schema
 
+WEIGHT = "weight"
+"""The name of the extra by which a linear model multiplies each record's loss."""
+OFFSET = "offset"
+"""The name of the extra that a linear model adds to each record's margin."""
+
 _HOLD_OUT_STREAM = 1  # keeps the split apart from other draws under the same seed
 
 
@@ -36,6 +41,8 @@ class Dataset:
         source_digest: The digest of its items.
         extras: Further numbers for each training record by name, such as weights or offsets.
         persons: Each training record's person, numbered in the order of the ids, if the run protects persons.
+        test_extras: The extras of the test records.
+        weight_unit: What the user's weights were divided by, to give those in ``extras``.
     """
 
     features: Matrix
@@ -54,6 +61,8 @@ class Dataset:
     source_digest: str = ""
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     persons: np.ndarray | None = None
+    test_extras: dict[str, np.ndarray] = field(default_factory=dict)
+    weight_unit: float = 1.0
 
     def __len__(self) -> int:
         return self.targets.shape[int(self.per_trial)]

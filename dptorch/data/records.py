@@ -39,8 +39,8 @@ class Records:
         counts: The number of records of every agent in the network, which is public unless persons are protected.
             After ``local`` with ``persons``, only those of the local agents are true.
         source: A data set, if the features are only the numbers of its items.
-        extras: Further numbers for each record by name, such as weights or offsets, each (blocks, length). Only a
-            ``Loss`` that declares them reads them.
+        extras: Further numbers for each record by name, each (blocks, length). A linear model applies a ``weight``
+            and an ``offset``. Any other is read only by a ``Loss`` that declares it.
         persons: Which records belong to one person. Only a budget with ``unit="person"`` reads them.
     """
 

@@ -1,8 +1,8 @@
 """A schema holds everything about the encoding of a table that would otherwise be read from its records."""
 
-import hashlib
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -10,107 +10,18 @@ import numpy as np
 
 from dptorch._compat.schemas import unstated_source
 from dptorch._utils.files import write_text
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
+from dptorch.data.columns import MISSING_LEVEL, UNLISTED_LEVEL, Column, Target, saved_fields, unique_texts
+from dptorch.data.formulas.parsing import Formula, parse_formula, with_every_column
+from dptorch.data.formulas.terms import Term, terms_of
 from dptorch.data.text import decode, read_bytes
 from dptorch.errors import InputError, listed
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""A schema is saved in format 2 only if a reader of format 1 would encode by it wrongly."""
 SOURCES = ("inferred", "public", "template", "private")
-BUCKETS = 256
-"""The number of buckets of a hashed column, one for each value of a byte."""
-
-_SAVED_FIELDS = {
-    "number": ("name", "type", "fill", "center", "scale"),
-    "date": ("name", "type", "fill", "center", "scale", "day_first"),
-    "category": ("name", "type", "categories"),
-    "hashed": ("name", "type", "categories"),
-}
-TYPES = tuple(_SAVED_FIELDS)
 _READING_FIELDS = ("layout", "encoding", "delimiter", "decimal", "first_index", "missing", "matching", "row_names")
-
-
-@dataclass
-class Column:
-    """A column says how the cells under one name become features.
-
-    Attributes:
-        name: The column's name in the table.
-        type: A ``number`` becomes (value − center)/scale, and so does a ``date``, as the days since 1970. A
-            ``category`` becomes one indicator for each of ``categories``, of which a missing or unlisted cell sets
-            none. So does a ``hashed`` column, whose cells ``bucket`` first sorts into numbered buckets.
-        fill: The value that is imputed for a missing number or date.
-        center: What is subtracted from a number or a date.
-        scale: What the difference is divided by.
-        categories: The categories, or the numbers of the buckets, that get an indicator.
-        unit: A unit, such as ``mg``, in which the cells of a number may end.
-        day_first: Whether the date 01/02/2024 is 1 February.
-    """
-
-    name: str
-    type: str = "number"
-    fill: float = 0.0
-    center: float = 0.0
-    scale: float = 1.0
-    categories: list[str] = field(default_factory=list)
-    unit: str = field(default="", repr=False)
-    day_first: bool = field(default=False, repr=False)
-
-    def __post_init__(self) -> None:
-        if self.type not in TYPES:
-            raise ValueError(f"column {self.name!r} has type {self.type!r}, not one of: {', '.join(TYPES)}")
-        _require_scaling(self.name, self.fill, self.center, self.scale)
-        self.categories = _unique_texts(self.categories, f"column {self.name!r}")
-        self.name = str(self.name)
-
-    @property
-    def is_numeric(self) -> bool:
-        """Whether the column becomes one scaled feature, and not indicators."""
-        return self.type in ("number", "date")
-
-    @property
-    def features(self) -> list[str]:
-        """The names of the column's features."""
-        if self.is_numeric:
-            return [self.name]
-        sign = "#" if self.type == "hashed" else "="
-        return [f"{self.name}{sign}{category}" for category in self.categories]
-
-    def bucket(self, cell: str) -> str:
-        """Return the number of a cell's bucket. The hash is public, and stored schemas rely on it."""
-        digest = hashlib.sha256(f"{self.name.casefold()}\n{cell.casefold()}".encode()).digest()
-        return str(digest[0])
-
-
-@dataclass
-class Target:
-    """A target says how the cells of the column to predict are coded.
-
-    Attributes:
-        name: The column's name in the table.
-        classes: The labels in the order of their codes. A numeric target has none.
-        positive: The labels that are coded 1, when several labels share the codes 0 and 1. If these are all of
-            ``classes``, any other label is coded 0.
-        center: A numeric target's typical value.
-        scale: Its typical spread. Both only guide the default start and learning rate: the target is never rescaled.
-    """
-
-    name: str
-    classes: list[str] = field(default_factory=list)
-    positive: list[str] = field(default_factory=list)
-    center: float = 0.0
-    scale: float = 1.0
-
-    def __post_init__(self) -> None:
-        _require_scaling(self.name, 0.0, self.center, self.scale)
-        self.classes = _unique_texts(self.classes, "classes")
-        self.positive = _unique_texts(self.positive, "positive")
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each code."""
-        if not self.positive:
-            return self.classes
-        negative = [label for label in self.classes if label not in self.positive]
-        return ["|".join(negative) or "other", "|".join(self.positive)]
+_MODEL_FIELDS = ("formula", "scaling", "offset", "bound")
 
 
 @dataclass(frozen=True)
@@ -135,7 +46,7 @@ class SchemaCost:
         are_positive = all(isinstance(z, int | float) and 0 < z < math.inf for z in self.noise_multipliers)
         if not (self.noise_multipliers and are_positive) or self.adjacency not in ("replace", "add_remove"):
             raise ValueError("its cost needs noise multipliers above 0, and an adjacency of replace or add_remove")
-        _unique_texts(self.assumptions, "its cost's assumptions")
+        unique_texts(self.assumptions, "its cost's assumptions")
 
 
 @dataclass
@@ -160,6 +71,10 @@ class Schema:
         row_names: Whether a row may have one more cell than the header, which comes first and is left out.
         made_from: A mark of the rows that ``make_schema`` was given, by which a private run knows if they are its own.
         cost: For a schema that was learned within a privacy budget, what that cost.
+        formula: A model formula, whose terms take the place of the columns as features.
+        scaling: The centre and the scale of a term, by its name. Those of any other follow from its columns' own.
+        offset: The column, or the transform of columns, that is added to each row's margin.
+        bound: The encoded numbers are held within plus and minus this, in training and in prediction.
     """
 
     columns: list[Column]
@@ -175,6 +90,10 @@ class Schema:
     row_names: bool = False
     made_from: str | None = field(default=None, repr=False)
     cost: SchemaCost | None = field(default=None, repr=False)
+    formula: str | None = field(default=None, repr=False)
+    scaling: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    offset: str | None = field(default=None, repr=False)
+    bound: float | None = field(default=None, repr=False)
 
     @property
     def is_public(self) -> bool:
@@ -188,33 +107,70 @@ class Schema:
 
     @property
     def names(self) -> list[str]:
-        """The names of the columns, and then the target's."""
-        return [*(column.name for column in self.columns), self.target.name]
+        """The names of the columns, and then the target's, or those of the columns from which it is computed."""
+        names = [column.name for column in self.columns]
+        formula = self.parsed_formula()
+        if formula is None or formula.response is None or formula.response.expression.column is not None:
+            return [*names, self.target.name]
+        return list(dict.fromkeys([*names, *formula.response.expression.columns]))
+
+    def parsed_formula(self, limits: Limits = DEFAULT_LIMITS) -> Formula | None:
+        """Return the formula with its terms, if there is one."""
+        if self.formula is None:
+            return None
+        return parse_formula(with_every_column(self.formula, [column.name for column in self.columns]), limits)
+
+    def terms(self, limits: Limits = DEFAULT_LIMITS) -> list[Term] | None:
+        """Return the formula's terms, or None if the features are the columns' own."""
+        formula = self.parsed_formula(limits)
+        if formula is None:
+            return None
+        terms = terms_of(formula, self.columns)
+        limits.check("columns", sum(term.width for term in terms), "Expanded, the formula")
+        return terms
+
+    @property
+    def groups(self) -> Sequence[Column | Term]:
+        """The columns, or the terms of a formula. Each has a ``name``, and sets at most one of its ``features``."""
+        terms = self.terms()
+        return self.columns if terms is None else terms
 
     @property
     def features(self) -> list[str]:
         """The names of all features, in order."""
-        return [name for column in self.columns for name in column.features]
+        return [name for group in self.groups for name in group.features]
+
+    def scaling_of(self, group: Column | Term) -> tuple[float, float]:
+        """Return the centre and the scale of one of the ``groups``."""
+        if isinstance(group, Column):
+            return (group.center, group.scale) if group.is_numeric else (0.0, 1.0)
+        center, scale = self.scaling.get(group.name) or group.typical_scaling()
+        return center, scale
 
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the centre and the scale of every feature, which are 0 and 1 for an indicator."""
         pairs = []
-        for column in self.columns:
-            pair = (column.center, column.scale) if column.is_numeric else (0.0, 1.0)
-            pairs += [pair] * len(column.features)
+        for group in self.groups:
+            pairs += [self.scaling_of(group)] * len(group.features)
         centers, scales = np.array(pairs, dtype=float).reshape(-1, 2).T
         return centers, scales
 
+    @property
+    def _format(self) -> int:
+        has_a_reserved_level = any({MISSING_LEVEL, UNLISTED_LEVEL} & set(column.categories) for column in self.columns)
+        return 2 if has_a_reserved_level or any(getattr(self, name) for name in _MODEL_FIELDS) else 1
+
     def save(self, path: str | Path) -> None:
         """Write the schema as JSON, with one line for each column so that it is easy to edit."""
-        fields = {"format": FORMAT, "source": self.source, "target": asdict(self.target)}
+        fields = {"format": self._format, "source": self.source, "target": asdict(self.target)}
         fields |= {name: getattr(self, name) for name in _READING_FIELDS}
+        fields |= {name: getattr(self, name) for name in _MODEL_FIELDS if getattr(self, name)}
         if self.made_from is not None:
             fields["made_from"] = self.made_from
         if self.cost is not None:
             fields["cost"] = asdict(self.cost)
         head = "".join(f"  {_json(name)}: {_json(value)},\n" for name, value in fields.items())
-        columns = ",\n".join(f"    {_json(_saved_fields(column))}" for column in self.columns)
+        columns = ",\n".join(f"    {_json(saved_fields(column))}" for column in self.columns)
         write_text(Path(path).expanduser(), f'{{\n{head}  "columns": [\n{columns}\n  ]\n}}\n')
 
     @classmethod
@@ -223,9 +179,9 @@ class Schema:
         text, _ = decode(read_bytes(path, key="data.schema"), path)
         try:
             fields = dict(json.loads(text))
-            version = fields.pop("format", FORMAT)
-            if version != FORMAT:
-                raise ValueError(f"it has format {version}, and this version of dptorch reads {FORMAT}")
+            version = fields.pop("format", FORMATS[0])
+            if version not in FORMATS:
+                raise ValueError(f"it has format {version}, and this version of dptorch reads 1 and 2")
             columns = [Column(**column) for column in fields.pop("columns")]
             target = Target(**fields.pop("target"))
             if "source" not in fields:
@@ -241,39 +197,24 @@ class Schema:
 
     def check(self) -> None:
         """Raise a ``ValueError`` unless the schema is complete and consistent."""
-        _unique_texts(self.names, "the target and the columns")
+        unique_texts(self.names, "the target and the columns")
         if self.source not in SOURCES:
             raise ValueError(f"its source must be one of: {', '.join(SOURCES)}")
         markers = self.missing or []
-        if self.matching not in ("exact", "loose") or _unique_texts(markers, "missing") != markers:
+        if self.matching not in ("exact", "loose") or unique_texts(markers, "missing") != markers:
             raise ValueError("its matching must be exact or loose, and its missing a list of texts")
+        for pair in [*dict(self.scaling).values(), [0.0, 1.0 if self.bound is None else self.bound]]:
+            center, scale = pair
+            if not (math.isfinite(center) and 0 < scale < math.inf):
+                raise ValueError("its scaling needs finite centres and scales above 0, and its bound must be above 0")
+        if not all(isinstance(text, str | None) for text in (self.formula, self.offset)):
+            raise ValueError("its formula and its offset must be text")
         unfilled = [column.name for column in self.columns if not column.features]
         if self.source == "template" and unfilled:
             raise ValueError(f"the categories of {listed(unfilled)} are still to be filled in")
-        if not self.features or self.decimal not in (".", ",") or self.first_index not in (None, 0, 1):
+        if len(unfilled) == len(self.columns) or self.decimal not in (".", ",") or self.first_index not in (None, 0, 1):
             raise ValueError("it needs a feature, a decimal of '.' or ',', and a first_index of null, 0 or 1")
 
 
 def _json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
-
-
-def _saved_fields(column: Column) -> dict[str, object]:
-    """Return those fields of a column that its type uses."""
-    fields = {name: getattr(column, name) for name in _SAVED_FIELDS[column.type]}
-    if column.unit:
-        fields["unit"] = column.unit
-    return fields
-
-
-def _require_scaling(name: str, fill: float, center: float, scale: float) -> None:
-    are_finite = all(isinstance(number, int | float) and math.isfinite(number) for number in (fill, center, scale))
-    if not are_finite or scale <= 0:
-        raise ValueError(f"column {name!r} needs a finite fill and center, and a scale above 0")
-
-
-def _unique_texts(values: object, owner: str) -> list[str]:
-    """Return a list's values as text, and raise an error that names their ``owner`` unless they all differ."""
-    if not isinstance(values, list) or len(set(map(str, values))) < len(values):
-        raise ValueError(f"{owner} must list each name once")
-    return [str(value) for value in values]

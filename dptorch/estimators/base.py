@@ -47,6 +47,7 @@ class DecentralizedEstimator(BaseEstimator):
         noise: ``independent`` for local DP at each agent, or ``cancelling`` for correlated noise that cancels between
             them.
         ledger: A data set's lasting budget, to which every fit is charged, also within a search.
+        max_weight: A public bound to which ``sample_weight`` is lowered. With a budget, weights need one.
     """
 
     fit_intercept: bool
@@ -61,6 +62,7 @@ class DecentralizedEstimator(BaseEstimator):
     # These defaults also serve an estimator that was pickled before it had such arguments.
     noise: str = "independent"
     ledger: str | os.PathLike[str] | None = None
+    max_weight: float | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -74,8 +76,19 @@ class DecentralizedEstimator(BaseEstimator):
     def _require_fitted(self) -> None:
         check_is_fitted(self, "guarantee_")
 
-    def _train(self, problem: str, X: Matrix, y: ArrayLike, **keywords: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _weights(self, sample_weight: ArrayLike | None, X: Matrix) -> np.ndarray | None:
+        """Return one weight for each row, if any were given. A single number stands for all."""
+        if sample_weight is None:
+            return None
+        weights = np.asarray(sample_weight, dtype=float)
+        return np.full(X.shape[0], weights) if weights.ndim == 0 else weights
+
+    def _train(
+        self, problem: str, X: Matrix, y: ArrayLike, sample_weight: np.ndarray | None, **keywords: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Fit the problem, and return its weights as (outputs, features), and its intercepts."""
+        if sample_weight is not None:
+            keywords |= {"weights": sample_weight, "max_weight": self.max_weight}
         config, given = settings_of(problem, (X, y), self._keywords(X.shape[0], keywords["owners"]) | keywords)
         if self.epsilon is not None and follows_other_steps():
             config.objects = replace(config.objects, assumptions=(FITTED_PREPROCESSING,))

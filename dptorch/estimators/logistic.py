@@ -50,6 +50,7 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         noise: str = "independent",
         ledger: str | os.PathLike[str] | None = None,
         classes: ArrayLike | None = None,
+        max_weight: float | None = None,
     ) -> None:
         self.penalty = penalty
         self.C = C
@@ -65,23 +66,35 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         self.delta = delta
         self.noise = noise
         self.ledger = ledger
+        self.max_weight = max_weight
         self.classes = classes
 
-    def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
-        """Train on the rows of ``X``. ``owners`` names each row's agent."""
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Train on the rows of ``X``. ``owners`` names each row's agent, and ``sample_weight`` weighs its loss."""
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         classes = np.unique(y if self.classes is None else self.classes)
         if len(classes) < 2:
             raise InputError(f"y needs at least 2 classes, and has only one class: {classes[0]}.")
         problem = "logistic" if len(classes) == 2 else "multinomial"
-        l1, l2 = self._penalties(np.shape(y)[0])
+        weights = self._weights(sample_weight, X)
+        l1, l2 = self._penalties(self._total_weight(weights, X.shape[0]))
         declared = None if self.classes is None else classes
-        self.coef_, self.intercept_ = self._train(problem, X, y, owners=owners, l1=l1, l2=l2, classes=declared)
+        self.coef_, self.intercept_ = self._train(problem, X, y, weights, owners=owners, l1=l1, l2=l2, classes=declared)
         self.classes_ = classes
         return self
 
-    def _penalties(self, rows: int) -> tuple[float, float]:
+    def _total_weight(self, weights: np.ndarray | None, rows: int) -> float:
+        """Return what the sum of the weighted losses is divided by, which with a budget is public."""
+        if weights is None:
+            return rows
+        if self.epsilon is not None:
+            return rows * (self.max_weight or 1.0)
+        return float(weights.clip(max=self.max_weight or np.inf).sum()) or 1.0
+
+    def _penalties(self, total_weight: float) -> tuple[float, float]:
         """Return l1 and l2. scikit-learn weighs the sum of the losses by C, where dptorch takes their mean."""
         require_choice("penalty", self.penalty, _SHARES_OF_L1)
         share = _SHARES_OF_L1[self.penalty]
@@ -91,7 +104,7 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
             raise InputError(f"penalty={self.penalty!r} and l1_ratio={self.l1_ratio} disagree. Give one of them.")
         if not (self.C > 0 and 0 <= share <= 1):
             raise InputError("C must be above 0, and l1_ratio between 0 and 1.")
-        strength = 0.0 if self.penalty is None else 1 / (self.C * rows)
+        strength = 0.0 if self.penalty is None else 1 / (self.C * total_weight)
         return strength * share, strength * (1 - share)
 
     def decision_function(self, X: MatrixLike) -> np.ndarray:

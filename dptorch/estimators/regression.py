@@ -42,6 +42,7 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
         target_scale: float = 1.0,
         noise: str = "independent",
         ledger: str | os.PathLike[str] | None = None,
+        max_weight: float | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -58,9 +59,12 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
         self.delta = delta
         self.noise = noise
         self.ledger = ledger
+        self.max_weight = max_weight
 
-    def fit(self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None) -> Self:
-        """Train on the rows of ``X``. ``owners`` names each row's agent."""
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, owners: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Train on the rows of ``X``. ``owners`` names each row's agent, and ``sample_weight`` weighs its loss."""
         if not (0 <= self.alpha < np.inf and 0 <= self.l1_ratio <= 1):
             raise InputError("alpha must be at least 0, and l1_ratio between 0 and 1.")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
@@ -68,6 +72,7 @@ class ElasticNet(RegressorMixin, DecentralizedEstimator):
             "elastic_net",
             X,
             np.asarray(y, dtype=float),
+            self._weights(sample_weight, X),
             owners=owners,
             l1=self.alpha * self.l1_ratio,
             l2=self.alpha * (1 - self.l1_ratio),
@@ -107,6 +112,7 @@ class Lasso(ElasticNet):
         target_scale: float = 1.0,
         noise: str = "independent",
         ledger: str | os.PathLike[str] | None = None,
+        max_weight: float | None = None,
     ) -> None:
         super().__init__(
             alpha,
@@ -124,4 +130,5 @@ class Lasso(ElasticNet):
             target_scale=target_scale,
             noise=noise,
             ledger=ledger,
+            max_weight=max_weight,
         )

@@ -17,13 +17,15 @@ class InputRules:
         seeds_own_data: Whether the public seed also seeds the user's function that makes the data.
         infers_classes_for_probabilities: Whether a loss on probabilities takes a table's target for two classes.
         can_have_had_tls: Whether the rounds that are already done can have been encrypted.
+        centres_far_columns: Whether Newton's method centres a column that lies far from zero, such as a year.
     """
 
-    edition = 2
+    edition = 3
     reads_data_sets_lazily = True
     seeds_own_data = True
     infers_classes_for_probabilities = True
     can_have_had_tls = True
+    centres_far_columns = True
 
     def for_tables(self) -> ReadingRules:
         """Return the rules by which tables are read."""

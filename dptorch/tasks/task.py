@@ -71,6 +71,10 @@ class Solution:
         """Write the solution's files into a run's folder."""
         write_tensors(folder / "model.pt", self.state)
 
+    def tables(self) -> list[tuple[list[str], list[list[Any]]]]:
+        """Return the header and the rows of each table that the terminal shows of it."""
+        return []
+
 
 @dataclass(kw_only=True)
 class Task:
@@ -135,6 +139,10 @@ class Task:
 
     def baseline(self) -> dict[str, float]:
         """Return the test metrics of a constant predictor."""
+        return {}
+
+    def findings(self) -> dict[str, Any]:
+        """Return the entries that this kind of task adds to the summary, once it has concluded."""
         return {}
 
     def solution(self) -> Solution | None:

@@ -100,7 +100,8 @@ class Loop:
         self.state.points.append((round_, point))
         if self._board:
             self._board.scalars(round_, point)
-        if task.guarantee.ledger is None:  # a private run may not stop on what it sees of the raw data
+        # A private run may not stop on what it sees of the raw data.
+        if task.guarantee.ledger is None and not task.optimizer.traits.backtracks:
             self._require_a_bounded_objective()
 
     def _logs_epsilon(self, round_: int) -> bool:

@@ -47,7 +47,8 @@ def train(config: Config, world: World, reporter: Reporter, stores: bool) -> Run
         account = stack.enter_context(charged(task, folder, world))
         task = after_preprocessing(task, folder, world, account)
         record = Trainer(task, folder, world, reporter, account).run()
-    reporter.table(*record.metric_table())
+    for table in [*(record.solution.tables() if record.solution else []), record.metric_table()]:
+        reporter.table(*table)
     reporter.say(*record.statement)
     reporter.say(*account.statement(), every_rank=task.keeps_data)
     if record.folder is not None:

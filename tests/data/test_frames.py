@@ -49,7 +49,7 @@ ONLY_AS_CSV = {
     "numbers and their text": repeated(1, "2.5", Decimal("0.5")),
     "numbers and words": repeated("a", "b", "c", 1, 2.5, True),
     "dates and their text": repeated(date(2020, 1, 2), "2021-05-06", pd.Timestamp("2022-01-01 12:00")),
-    "intervals": pd.Series(pd.cut(STEPS, 3)),
+    "intervals": pd.Series(pd.cut(STEPS, 3)).cat.as_unordered(),
     "months": pd.Series(pd.period_range("2020-01", periods=ROWS, freq="M")),
     "sparse": repeated(0.0, 0.0, 1.5).astype("Sparse[float]"),
 }
@@ -66,7 +66,7 @@ def load(source, schema=None, test=None, epsilon=None, **keys):
         data.test_path = IN_MEMORY
     objects = Objects(table, None if test is None else Frame(test), schema if isinstance(schema, Schema) else None)
     config = Config(data=data, privacy=Privacy(epsilon=epsilon), objects=objects)
-    return table_dataset(config, "regression", sources if len(sources) > 1 else None, False, TODAYS_RULES, None)
+    return table_dataset(config, "regression", sources if len(sources) > 1 else None, None, TODAYS_RULES, None)
 
 
 def with_target(column):
@@ -100,7 +100,7 @@ def test_a_frame_is_read_as_its_parquet_file(tmp_path, library):
         frame = pa.Table.from_pandas(frame.set_axis(STEPS))
     elif library != "pandas":
         polars = pytest.importorskip("polars")
-        frame = polars.read_parquet(path).with_columns(polars.col("string").cast(polars.Enum(["b", "unused", "a"])))
+        frame = polars.read_parquet(path).with_columns(polars.col("string").cast(polars.Enum(["a", "unused", "b"])))
         frame = frame.lazy() if library == "lazy polars" else frame
     dataset, expected = load(frame), load(path)
     assert_same(dataset, expected)
@@ -211,7 +211,7 @@ def test_agents_may_mix_frames_and_files_and_the_test_rows_may_be_a_frame(tmp_pa
 def test_the_limits_hold_for_a_frame():
     config = Config(data=Data("file", IN_MEMORY), limits=Limits(rows=5), objects=Objects(Frame(with_target(STEPS))))
     with pytest.raises(InputError, match=r"limits\.rows"):
-        table_dataset(config, "regression", None, False, TODAYS_RULES, None)
+        table_dataset(config, "regression", None, None, TODAYS_RULES, None)
 
 
 @pytest.mark.parametrize(("frame", "words"), [(pd.DataFrame(), "no columns"), (with_target(STEPS)[:0], "no rows")])

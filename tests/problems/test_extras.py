@@ -1,4 +1,4 @@
-"""Records carry weights and offsets to a loss that declares them."""
+"""Records carry weights and offsets to the objective, or to a loss that declares them."""
 
 import pickle
 
@@ -47,9 +47,9 @@ class Poisson(dp.Loss):
         return (margins + offset).exp() - targets * (margins + offset)
 
 
-def records_of(layout, form=np.asarray, targets=TARGETS, trials=1, weights=WEIGHTS):
+def records_of(layout, form=np.asarray, targets=TARGETS, trials=1, weights=WEIGHTS, offsets=0 * OFFSETS):
     network = dp.Network(nx.cycle_graph(4), trials)
-    extras = {"weight": weights, "offset": OFFSETS}
+    extras = {"weight": weights, "offset": offsets}
     records = dp.Records.split(network, form(FEATURES), targets, OWNERS[layout], extras=extras)
     assert (records.tiles is not None) == (layout == "unequal")
     return records
@@ -71,9 +71,10 @@ def test_weighted_least_squares_is_scikit_learns(layout, algorithm, rounds):
 
 @on_all_layouts
 @on_all_forms
-def test_a_poisson_model_with_an_offset_is_that_of_statsmodels(layout, form):
-    expected = sm.GLM(EVENTS, DESIGN, sm.families.Poisson(), offset=OFFSETS).fit(tol=1e-12).params
-    objective = dp.LinearObjective(records_of(layout, form, EVENTS, trials=2), Poisson)
+@pytest.mark.parametrize("loss", [Poisson, "poisson"])
+def test_a_poisson_model_with_an_offset_is_that_of_statsmodels(layout, form, loss):
+    expected = sm.GLM(EVENTS, DESIGN, sm.families.Poisson(), offset=OFFSETS, var_weights=WEIGHTS).fit(tol=1e-12).params
+    objective = dp.LinearObjective(records_of(layout, form, EVENTS, trials=2, offsets=OFFSETS), loss)
     found = train(dp.make_optimizer(dp.Newton, objective, rounds=10), objective, 10)
     np.testing.assert_allclose(found, np.tile(expected, (8, 1)), atol=1e-7)
 
@@ -93,9 +94,10 @@ def test_batches_keep_each_weight_with_its_record(layout):
 @on_all_layouts
 @on_all_forms
 @pytest.mark.parametrize("way", ["gradient", "differences", "sampled"])
-def test_a_budget_clips_the_weighted_gradients(layout, form, way):
+@pytest.mark.parametrize("loss", [Weighted, "squared"])
+def test_a_budget_clips_the_weighted_gradients(layout, form, way, loss):
     sampling = {"batch_size": 200} if way == "sampled" else {}
-    objective = dp.LinearObjective(records_of(layout, form, trials=30 if sampling else 1), Weighted, **sampling)
+    objective = dp.LinearObjective(records_of(layout, form, trials=30 if sampling else 1), loss, **sampling)
     optimizer = dp.DGD(objective.parameters(), objective.network, 0.1)
     dp.make_private(optimizer, objective, noise_multiplier=1e-12, rounds=1, clip=5.0, seed=0)
     x = objective.point()
@@ -115,7 +117,7 @@ def test_a_replay_notices_other_weights(layout):
 
 @on_all_layouts
 def test_local_parts_give_the_same_records_as_a_split(layout):
-    records = records_of(layout)
+    records = records_of(layout, offsets=OFFSETS)
     rows = [np.flatnonzero(OWNERS[layout] == agent) for agent in range(4)]
     order = np.concatenate(rows)
     extras = {"offset": OFFSETS[order], "weight": WEIGHTS[order]}

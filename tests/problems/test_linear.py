@@ -12,6 +12,8 @@ from dptorch.problems.losses import LOSSES
 
 
 def targets_for(loss, values):
+    if np.isfinite(LOSSES[loss].target_range).any():
+        return np.abs(values) % 1, None
     cuts = {"regression": None, "binary": [3], "multiclass": [2, 4]}[LOSSES[loss].task]
     return (values, None) if cuts is None else (np.digitize(values, cuts), 3 if len(cuts) == 2 else None)
 
@@ -23,6 +25,7 @@ def test_gradients_are_the_derivatives_of_the_values(regression, loss, form):
     records = dp.Records.split(dp.Network(4, trials=2), form(features), targets)
     objective = dp.LinearObjective(records, loss, classes=classes)
     x = torch.randn(8, objective.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = x / 4 if objective.loss.has_log_link else x
     steps = 1e-6 * torch.eye(objective.size).double()
     differences = (objective.values(x[:, None] + steps) - objective.values(x[:, None] - steps)) / (2 * steps[0, 0])
     np.testing.assert_allclose(objective.gradient(x), differences, atol=1e-6)

@@ -19,6 +19,7 @@ from dptorch.comm.network import Network
 from dptorch.comm.topology import Topology
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
+from dptorch.config.regression import fixed_penalty
 from dptorch.data.records import Records
 from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
@@ -116,7 +117,7 @@ def find_leaks(label: str, config: Config, topology: Topology, secrets: Secrets)
         )
     agents = topology.agents
     pixels_and_constant = np.column_stack([secrets.pictures, np.ones(agents)])
-    digits = _record(config, topology, pixels_and_constant, secrets.labels, "logistic", config.problem.l2)
+    digits = _record(config, topology, pixels_and_constant, secrets.labels, "logistic", fixed_penalty(config)[1])
 
     # Two records for each agent, √2 times the unit vectors with targets √2 p_j, make its mean loss ½‖x − p_j‖².
     scale = 2**0.5

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dptorch.api.load import is_release, load, reporting_damage
-from dptorch.api.predicting import encode_records
+from dptorch.api.predicting import encode_records, without_offsets
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
 from dptorch.config.keys import Config
@@ -39,9 +39,14 @@ def predict_command(request: Request, world: World) -> int:
     records = encode_records(solution.model, config.data.path, config.data, config.limits)
     if records.table is not None:
         say(*records.table.notes, *records.remarks)
+    schema = solution.model.schema
+    if schema is not None and schema.offset is not None and records.offsets is None:
+        say(without_offsets(schema.offset))
     count = records.features.shape[0]
     with reporting_damage(folder):
-        columns = _predictions(solution.model, solution.model.outputs(records.features).reshape(count, -1))
+        columns = _predictions(
+            solution.model, solution.model.outputs(records.features, records.offsets).reshape(count, -1)
+        )
     columns |= _identifiers(config, folder, records.table) or {"row": list(range(1, count + 1))}
     out.parent.mkdir(parents=True, exist_ok=True)
     write_csv(out, list(columns), zip(*columns.values(), strict=True))

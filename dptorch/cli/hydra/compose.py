@@ -20,6 +20,7 @@ from dptorch.config.algorithms import algorithm_class, checked_algorithm_keys
 from dptorch.config.groups import Tree
 from dptorch.config.keys import BUDGETS, Algorithm, Config
 from dptorch.config.objects import IN_MEMORY
+from dptorch.config.regression import settle_inference
 from dptorch.config.stored import stored_tree
 from dptorch.config.validation import to_config
 from dptorch.errors import InputError
@@ -41,6 +42,7 @@ _SECTIONS_THAT_CHOOSE = (
     "byzantine",
     "topology",
     "batch_size",
+    "inference",
 )
 _COMMANDS_WITH_A_LEDGER = ("run", "compare", "ledger")
 _WHY_NOT_CHARGED = {
@@ -163,6 +165,7 @@ def _settle(node: DictConfig, request: Request, app: App, sweeping: bool, stored
             node.out = None
     config = to_config({name: _resolved(node, name) for name in map(str, node) if name not in ("hydra", "tuned")})
     config.out = output_folder(node, sweeping)
+    settle_inference(config, given)
     _require_a_use_for_a_ledger(config, request.command)
 
     def declared_in_its_file() -> Collection[str]:

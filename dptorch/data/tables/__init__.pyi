@@ -1,4 +1,5 @@
 from .cells.categories import column_text as column_text
+from .computed_columns import offsets_of as offsets_of
 from .encoding import encode as encode
 from .errors import NumericTarget as NumericTarget
 from .frames import Frame as Frame

@@ -9,7 +9,7 @@ from dptorch.errors import InputError, listed
 
 def aligned(table: Table, layout: list[str], target: str) -> Table:
     """Return the table under the names of ``layout``, by position, if either of the two has no names of its own."""
-    if not layout or (table.has_header and not are_placeholders(layout)):
+    if not layout or table.computed or (table.has_header and not are_placeholders(layout)):
         return table
     without_target = [name for name in layout if name != target]
     for names in (list(layout), without_target):

@@ -39,6 +39,7 @@ class Decision:
         is_unusable: The doubt is so strong that it stops the run.
         merged: Two spellings that were taken for one category, as an example.
         alike: Two categories that were kept apart though they look alike, as an example.
+        gaps: The few texts among the categories of a column that otherwise holds numbers.
     """
 
     column: Column
@@ -47,6 +48,7 @@ class Decision:
     is_unusable: bool = False
     merged: str = ""
     alike: str = ""
+    gaps: tuple[str, ...] = ()
 
 
 def decide_columns(
@@ -84,7 +86,16 @@ def _remarks(decisions: list[Decision]) -> list[str]:
         "merged spellings": [f"{each.column.name} ({each.merged})" for each in decisions if each.merged],
         "Warning: kept apart, though alike": [f"{each.column.name} ({each.alike})" for each in decisions if each.alike],
     }
-    return [f"{kind}: {listed(found, 30)}" for kind, found in remarks.items() if found]
+    notes = [f"{kind}: {listed(found, 30)}" for kind, found in remarks.items() if found]
+    with_gaps = [each for each in decisions if each.gaps]
+    if with_gaps:
+        markers = ",".join(dict.fromkeys(text for each in with_gaps for text in each.gaps))
+        names = listed([each.column.name for each in with_gaps])
+        notes.append(
+            f"Warning: taken as categories, though they hold numbers: {names}. "
+            f"If their other cells are gaps, add data.missing=[{markers[:100]}]. If not, name them in data.categorical."
+        )
+    return notes
 
 
 def _decide(places: Places, name: str, is_called_categorical: bool, plan: Plan) -> Decision:
@@ -158,13 +169,23 @@ def _as_categories(places: Places, name: str, reason: str, plan: Plan, is_certai
     for table, position in places:
         table.require_exact_categories(position)
     groups = plan.rules.categories(grouped_spellings(places))
-    column = Column(name, "category", categories=in_order([group[0] for group in groups]))
+    column = Column(
+        name, "category", categories=in_order([group[0] for group in groups], plan.declared_order(places[0][0], name))
+    )
     row_count = sum(len(table) for table, _ in places)
     is_mostly_unique = len(groups) > max(_SHARE_OF_UNIQUE_CELLS * row_count, plan.rules.most_unique_categories)
     if len(groups) > plan.limits.categories or (is_mostly_unique and not is_certain):
         return Decision(column, reason, f"{len(groups):,} values", is_unusable=True)
     merged = next(("=".join(group[:2]) for group in groups if len(group) > 1), "")
-    return Decision(column, reason, merged=merged, alike=" and ".join(first_alike(column.categories)))
+    gaps = () if is_certain else _likely_gaps(column.categories)
+    return Decision(column, reason, merged=merged, alike=" and ".join(first_alike(column.categories)), gaps=gaps)
+
+
+def _likely_gaps(categories: list[str]) -> tuple[str, ...]:
+    """Return the texts among categories of which the others are numbers, if the texts are few."""
+    texts = tuple(category for category in categories if not looks_numeric(category))
+    has_numbers = len(categories) - len(texts) >= max(len(texts), 2)
+    return texts if has_numbers and len(texts) <= _MOST_STRAY_TEXTS else ()
 
 
 def number_column(name: str, values: np.ndarray, standardise: bool) -> Column:

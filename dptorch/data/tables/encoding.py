@@ -5,24 +5,18 @@ import scipy.sparse as sp
 
 from dptorch._utils.arrays import Matrix
 from dptorch._utils.limits import Limits
+from dptorch.data.formulas.terms import Term
 from dptorch.data.schema import Column, Schema
-from dptorch.data.tables.alignment import aligned, locate
-from dptorch.data.tables.cells.categories import category_codes
-from dptorch.data.tables.cells.dates import read_dates
-from dptorch.data.tables.cells.numbers import read_numbers, without_unit
+from dptorch.data.tables.alignment import aligned
 from dptorch.data.tables.formats.libsvm import SparseTable, encode_sparse
 from dptorch.data.tables.table import Table
-from dptorch.errors import listed
+from dptorch.data.tables.table_cells import TableCells
+from dptorch.errors import InputError
 
-_REMEDY = (
-    "Correct it, name it in data.missing, or leave the column out. "
-    'A column of labels needs the type "category" in a schema, or data.categorical with data.schema=private.'
-)
 # Sparse storage pays for a matrix of at least so many cells, if few of them are filled.
 _FEWEST_SPARSE_CELLS = 100_000
 _FEATURES_FOR_EACH_COLUMN = 5  # a table's column fills one cell in each row
 _HIGHEST_SPARSE_DENSITY = 0.25
-_FEW_UNLISTED_CELLS = 10  # so many get no warning, even in a short table
 
 
 def encode(table: Table, schema: Schema, limits: Limits, notes: list[str], mark: str | None = None) -> Matrix:
@@ -33,76 +27,73 @@ def encode(table: Table, schema: Schema, limits: Limits, notes: list[str], mark:
     if isinstance(table, SparseTable):
         return encode_sparse(table, schema, limits, notes)
     table = aligned(table, schema.layout, schema.target.name)
+    groups = schema.terms(limits) or schema.columns
     row_count = len(table)
     width = len(schema.features)
     is_sparse = _is_mostly_indicators(schema, row_count)
-    stored_width = len(schema.columns) if is_sparse else width
     limits.check("columns", width, f"Encoded, {table.source}")
-    limits.check("cells", row_count * stored_width, f"Encoded, {table.source}")
+    limits.check("cells", row_count * (len(groups) if is_sparse else width), f"Encoded, {table.source}")
 
-    values, indices = _entries(table, schema, notes, mark)
-    if all(column.is_numeric for column in schema.columns):
+    cells = TableCells(table, schema, mark)
+    values, indices = _entries(cells, schema)
+    notes += cells.notes()
+    if all(isinstance(group, Column) and group.is_numeric for group in groups):
         return np.ascontiguousarray(values.T)
     index_type = np.int32 if values.size <= np.iinfo(np.int32).max else np.int64
-    row_starts = np.arange(row_count + 1, dtype=index_type) * len(schema.columns)
+    row_starts = np.arange(row_count + 1, dtype=index_type) * len(groups)
     matrix = sp.csr_array((values.T.ravel(), indices.T.ravel(), row_starts), shape=(row_count, width))
     matrix.eliminate_zeros()
     return matrix if is_sparse else matrix.toarray()
 
 
-def _entries(table: Table, schema: Schema, notes: list[str], mark: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the value of each cell and the index of the feature that it sets, both as (columns, rows)."""
-    shape = (len(schema.columns), len(table))
+def _entries(cells: TableCells, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
+    """Return the value that each column or term gives a row, and the index of its feature, both as (groups, rows)."""
+    groups = schema.groups
+    shape = (len(groups), len(cells.table))
     values = np.empty(shape)
     indices = np.empty(shape, dtype=np.int32)
     last_feature = len(schema.features) - 1
-    positions = locate(table, [column.name for column in schema.columns])
-    missing = {}
-    unlisted = {}
     first_feature = 0
-    for number, (column, position) in enumerate(zip(schema.columns, positions, strict=True)):
-        missing[column.name] = table.columns[position].null_count
-        if column.is_numeric:
-            values[number] = _scaled(table, position, column, mark)
-            indices[number] = first_feature
+    for number, group in enumerate(groups):
+        numbers, positions = _numbers_and_positions(group, cells)
+        if numbers is None:
+            values[number] = 1.0
         else:
-            codes = category_codes(table, position, column, schema.matching)
-            values[number] = codes >= 0
-            # A cell that sets no indicator has the value 0, but still needs a valid index.
-            indices[number] = np.minimum(first_feature + codes.clip(min=0), last_feature)
-            unlisted[column.name] = int((codes < 0).sum()) - missing[column.name]
-        first_feature += len(column.features)
-    notes += _notes(table, missing, unlisted)
+            center, scale = schema.scaling_of(group)
+            with np.errstate(over="ignore"):
+                values[number] = (numbers - center) / scale
+            if schema.bound is not None:
+                values[number].clip(-schema.bound, schema.bound, out=values[number])
+        indices[number] = first_feature
+        if positions is not None:
+            values[number, positions < 0] = 0.0
+            # A row that sets no feature has the value 0, but still needs a valid index.
+            indices[number] = np.minimum(first_feature + positions.clip(min=0), last_feature)
+        first_feature += len(group.features)
     return values, indices
 
 
-def _scaled(table: Table, position: int, column: Column, mark: str | None) -> np.ndarray:
-    """Return a column of numbers or dates, imputed, centred and scaled."""
-    if column.type == "date":
-        values = read_dates(table, position, column.day_first)
-    else:
-        remedy = f"{_REMEDY} A private run guesses no data.header or data.decimal." if mark else _REMEDY
-        values = read_numbers(without_unit(table, position, column.unit), position, remedy, mark)
-    with np.errstate(over="ignore"):
-        return (np.where(np.isnan(values), column.fill, values) - column.center) / column.scale
-
-
-def _notes(table: Table, missing: dict[str, int], unlisted: dict[str, int]) -> list[str]:
-    """Return notes on the counts, by column, of missing cells and of categories that the schema does not list."""
-    notes = []
-    for what, counts in (("missing cells, filled", missing), ("unlisted categories, left at 0", unlisted)):
-        shown = [f"{name} ({count:,})" for name, count in counts.items() if count]
-        if shown:
-            notes.append(f"{table.source}: {what}: {listed(shown)}")
-    lost = [name for name, count in unlisted.items() if count > max(len(table) / 2, _FEW_UNLISTED_CELLS)]
-    if lost:
-        notes.append(f"Warning: in {table.source}, most cells of {listed(lost)} are none of the schema's categories")
-    return notes
+def _numbers_and_positions(group: Column | Term, cells: TableCells) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return each row's unscaled number, and which of the group's features it sets. Either is None if there is none."""
+    if isinstance(group, Column):
+        return (cells(group), None) if group.is_numeric else (None, cells(group))
+    table = cells.table
+    positions = group.positions(cells, len(table))
+    if not group.has_numbers:
+        return None, positions
+    products = group.products(cells, len(table))
+    is_undefined = ~np.isfinite(products)
+    if is_undefined.any():
+        raise InputError(
+            f"{table.source}, row {table.lines[is_undefined.argmax()]}: the formula's {group.name[:60]} is not a "
+            f"finite number, in {is_undefined.sum():,} rows in all. Correct them, or choose another transform."
+        )
+    return products, positions
 
 
 def _is_mostly_indicators(schema: Schema, row_count: int) -> bool:
     width = len(schema.features)
-    return row_count * width >= _FEWEST_SPARSE_CELLS and width > _FEATURES_FOR_EACH_COLUMN * len(schema.columns)
+    return row_count * width >= _FEWEST_SPARSE_CELLS and width > _FEATURES_FOR_EACH_COLUMN * len(schema.groups)
 
 
 def cheapest_storage(features: Matrix, schema: Schema, is_private: bool) -> Matrix:

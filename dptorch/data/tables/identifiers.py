@@ -11,10 +11,14 @@ from dptorch.data.tables.table import Table, fold
 _NAME_OF_AN_IDENTIFIER = re.compile(
     r"(^|[ .])(id|uid|uuid|pid|key|index|idx|row|rownames|order|no|nr|number|num|mrn|obs)$|^id[ .]"
 )
+_NAME_OF_A_SERIAL_NUMBER = re.compile(
+    r"(id|no|nr|nbr|num|seq|seqn|serial|code|accession|record|case|subject|patient|participant|respondent)\d?$"
+)
 _NAME_OF_A_CODE = re.compile(r"(^|[ .])(zip|zip ?code|post ?code|postal( code)?|plz|fips|phone)($|[ .\d])")
 _NAMES_OF_ROW_NUMBERS = ("id", "idx", "index", "row", "rownames", "row id", "obs", "#")
 _FEWEST_ROWS = 10  # fewer say too little
 _LONGEST_MEAN_STEP = 1.5  # of a counter from which some rows were removed
+_EXPECTED_TIES = 10  # whole numbers that would give a measurement this many ties, and have none, were handed out
 
 
 def numbers_the_rows(table: Table, name: str) -> bool:
@@ -42,6 +46,9 @@ def doubt_about_numbers(table: Table, column: int, name: str, values: np.ndarray
     if is_rising and np.ptp(values) < _LONGEST_MEAN_STEP * count:
         return "an identifier?"
     if _NAME_OF_AN_IDENTIFIER.search(words) and (count > len(values) / 2 or words.endswith("id")):
+        return "an identifier?"
+    would_have_ties = count**2 / 2 > _EXPECTED_TIES * np.ptp(values)
+    if count == len(values) and (would_have_ties or _NAME_OF_A_SERIAL_NUMBER.search(words)):
         return "an identifier?"
     return ""
 

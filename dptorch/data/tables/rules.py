@@ -37,6 +37,10 @@ class ReadingRules:
         refuses_stray_indices: A LIBSVM file is refused if its largest index is far beyond what its values fill.
         refuses_nearly_public_libsvm: A LIBSVM file is refused if one record alone keeps its schema from being public.
         uses_bundled_schemas: A private run on a bundled table takes that table's fixed, public schema.
+        keeps_declared_order: Value labels and ordered factors keep their order, and are not sorted by name.
+        gives_gaps_a_level: Where a fit has reference levels, the missing cells of a category are a level of their own.
+        adjusts_for_the_site: The partition column is a feature too, if data.categorical names it.
+        centres_without_an_intercept: The features are centred even for a model with no intercept, which gives it one.
     """
 
     default_markers: tuple[str, ...] = MARKERS
@@ -53,6 +57,10 @@ class ReadingRules:
     refuses_stray_indices = True
     refuses_nearly_public_libsvm = True
     uses_bundled_schemas = True
+    keeps_declared_order = True
+    gives_gaps_a_level = True
+    adjusts_for_the_site = True
+    centres_without_an_intercept = False
 
     def markers(self, given: Sequence[str] | None, schema: Schema | None = None) -> tuple[str, ...]:
         """Return the markers of a missing cell: those ``given``, or else the schema's, or else the default ones."""

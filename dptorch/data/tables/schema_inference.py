@@ -22,10 +22,12 @@ def without_row_numbers(tables: list[Table], target: str, plan: Plan, notes: lis
     """Return the plan with the columns dropped that only number the rows of a single table, unless it names them."""
     table = tables[0]
     has_other_features = len(table.names) > 2
-    if not plan.rules.leaves_out_row_numbers or plan.apart or len(tables) > 1 or not has_other_features:
+    if not plan.rules.leaves_out_row_numbers or plan.apart or plan.formula or len(tables) > 1 or not has_other_features:
         return plan
     named = set(map(fold, (target, *plan.drop, *plan.categorical)))
-    found = [name for name in table.names if fold(name) not in named and numbers_the_rows(table, name)]
+    found = [
+        name for name in plan.other_columns(table, target) if fold(name) not in named and numbers_the_rows(table, name)
+    ]
     notes += [f"Warning: left out {name}, an identifier that only numbers the rows." for name in found]
     return replace(plan, drop=[*plan.drop, *found])
 
@@ -50,7 +52,7 @@ def infer_schema(tables: list[Table], target: Target, plan: Plan, notes: list[st
     numeric = locate(first, [column.name for column in columns if column.type == "number"])
     has_commas = any(decimal_mark(first, position) == "," for position in numeric[:_COLUMNS_SEARCHED_FOR_A_COMMA])
     decimal = "," if has_commas else "."
-    schema = Schema(columns, target, list(first.names), decimal, encoding=first.encoding, delimiter=first.delimiter)
+    schema = Schema(columns, target, first.own_names, decimal, encoding=first.encoding, delimiter=first.delimiter)
     reasons = {decision.column.name: decision.reason for decision in decisions}
     return plan.rules.completed_schema(schema, plan.missing, first.has_row_names), reasons
 
@@ -67,17 +69,17 @@ def _libsvm_schema(tables: list[SparseTable], target: Target, plan: Plan) -> Sch
 def _with_center_and_scale(target: Target, tables: list[Table]) -> Target:
     """Return a numeric target with its mean and standard deviation."""
     values = np.concatenate([encode_target(table, position_of(table, target.name), target) for table in tables])
-    column = number_column(target.name, values, standardise=True)
+    column = number_column(target.name, values[~np.isnan(values)], standardise=True)
     return Target(target.name, center=column.center, scale=column.scale)
 
 
-def require_plain_numbers(schema: Schema, tables: list[Table]) -> None:
+def require_plain_numbers(schema: Schema, tables: list[Table], allows_gaps: bool) -> None:
     """Raise an error unless sites that infer their schemas apart will encode alike, as only full numeric columns do."""
     if schema.is_for_libsvm:
         return
     for column in schema.columns:
         has_missing_cells = any(table.columns[position_of(table, column.name)].null_count for table in tables)
-        if column.type != "number" or has_missing_cells:
+        if column.type != "number" or (has_missing_cells and not allows_gaps):
             raise InputError(
                 f"Column {column.name!r} has categories or missing cells, which each site would encode in its own "
                 "way. Give all sites one data.schema."

@@ -89,6 +89,9 @@ class Table:
         declared_categories: The columns that the file itself declares to be categorical.
         coded_columns: The columns whose dtype in a pandas frame is ``category``. Numbers in them may be codes.
         rounded_columns: The columns of a data frame whose floats are so large that they may be rounded integers.
+        level_codes: For each column whose levels have a declared order, the code of each level. The value labels of
+            Stata and SPSS have codes, and an ordered factor counts its levels from 0.
+        computed: The columns that were computed from others, such as the response of a formula. They come last.
     """
 
     source: str
@@ -106,6 +109,8 @@ class Table:
     header_was_guessed: bool = False
     coded_columns: frozenset[str] = frozenset()
     rounded_columns: frozenset[str] = frozenset()
+    level_codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    computed: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -114,6 +119,15 @@ class Table:
         """Return a table of only the rows at these positions."""
         columns = [column.take(pa.array(rows)) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
+
+    @property
+    def own_names(self) -> list[str]:
+        """The names of the columns that came from the source."""
+        return self.names[: len(self.names) - len(self.computed)]
+
+    def is_missing(self, column: int) -> np.ndarray:
+        """Return for each row whether its cell in this column is missing."""
+        return self.columns[column].is_null().to_numpy(zero_copy_only=False)
 
     def is_text(self, column: int) -> bool:
         """Return whether a column holds text, and not numbers."""

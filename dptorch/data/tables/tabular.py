@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dptorch._utils.arrays import Matrix
-from dptorch.data.dataset import Dataset, stack
+from dptorch.data.dataset import Dataset
 from dptorch.data.partition import require_a_record_each
 from dptorch.data.schema import Schema
 from dptorch.data.tables.alignment import aligned, position_of
-from dptorch.data.tables.cells.labels import encode_target
+from dptorch.data.tables.computed_columns import with_computed_columns
 from dptorch.data.tables.descriptions import describe_columns, describe_dataset
-from dptorch.data.tables.encoding import cheapest_storage, encode
+from dptorch.data.tables.encoded_rows import encoded_rows, fixed_mark
+from dptorch.data.tables.incomplete_rows import complete_rows, with_levels_for_gaps
+from dptorch.data.tables.model_keys import with_measured_scaling, with_the_formula, without_centring
 from dptorch.data.tables.person_column import (
     persons_of,
     repeated_id_warnings,
@@ -24,6 +25,7 @@ from dptorch.data.tables.provenance import was_made_from
 from dptorch.data.tables.public_schema import privacy_assumptions, public_schema
 from dptorch.data.tables.rules import ReadingRules
 from dptorch.data.tables.schema_inference import infer_schema, require_plain_numbers, without_row_numbers
+from dptorch.data.tables.site_differences import warnings_on_sites
 from dptorch.data.tables.sources import Source, read_source
 from dptorch.data.tables.splits import owners_by_column, train_test_split
 from dptorch.data.tables.table import ReadOptions, Table
@@ -60,9 +62,6 @@ def read_dataset(
         fixed_options = replace(options, fixed_by=fixed_by, rules=rules, person=person)
         return [read_source(source, fixed_options, plan.limits) for source in sources]
 
-    def encode_whole(tables: list[Table]) -> Dataset:
-        return tabular_dataset(tables, replace(plan, test_fraction=0.0, split_column=None, partition_column=None))
-
     tables, assumptions = options.rules.read(read_with)
     test_table = None
     if test_source is not None:
@@ -72,7 +71,7 @@ def read_dataset(
     assert dataset.schema is not None
     public = public_schema(dataset.schema, sources, tables, plan)
     is_said_to_be_public = plan.is_private and plan.schema is not None and plan.schema.source == "public"
-    if is_said_to_be_public and was_made_from(dataset.schema, tables, dataset, encode_whole):
+    if is_said_to_be_public and _was_made_from_these(tables, dataset, plan):
         public = None
         dataset.notes.append(_MADE_FROM_THE_RECORDS)
     if public is not None and plan.is_private:  # the inferred schema may name a label that only one record holds
@@ -82,12 +81,40 @@ def read_dataset(
     return dataset
 
 
+def _was_made_from_these(tables: list[Table], dataset: Dataset, plan: Plan) -> bool:
+    """Return whether the plan's schema, which is said to be public, was made from the tables of this data set."""
+    schema = plan.schema
+    assert schema is not None
+    # The schema's fingerprint is of its own encoding, which the keys of this run may have changed.
+    as_made = replace(plan, formula=None, weights=None, offset=None, intercept=True, target=None, incomplete="fill")
+    as_made = replace(as_made, skip_unlabelled=True, is_private=False, only_makes_a_schema=True, apart=False)
+
+    def was_made_under(settings: Plan, encoded: Dataset) -> bool:
+        whole = replace(settings, test_fraction=0.0, split_column=None, partition_column=None)
+        return was_made_from(encoded.schema or schema, tables, encoded, lambda some: tabular_dataset(some, whole))
+
+    if was_made_under(plan, dataset):
+        return True
+    if dataset.schema == plan.schema and not dataset.extras:
+        return False
+    try:
+        return was_made_under(as_made, tabular_dataset(tables, as_made))
+    except InputError:  # the tables cannot be encoded as the schema's own rows were, so they are other rows
+        return False
+
+
 def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = None) -> Dataset:
     """Return the tables as one data set. Scaling, imputed values and categories come from the training rows alone."""
     notes = [note for table in (*tables, test_table) if table is not None for note in table.notes]
-    name = plan.schema.target.name if plan.schema else target_name(tables[0], plan)
-    layout = plan.schema.layout if plan.schema else tables[0].names
-    tables = [labelled_rows(aligned(table, layout, name), name, plan, notes) for table in tables]
+    if plan.schema is None:
+        plan = with_the_formula(plan, tables[0])
+        layout = tables[0].names
+        name = target_name(with_computed_columns(tables[0], {"data.target": plan.target}, None, True), plan)
+    else:
+        layout = plan.schema.layout
+        plan = with_the_formula(plan, aligned(tables[0], layout, plan.schema.target.name))
+        name = plan.schema.target.name  # type: ignore[union-attr]
+    tables = [_rows_to_use(aligned(table, layout, name), name, plan, notes) for table in tables]
     if plan.protects_persons:
         require_no_other_use(tables[0], name, plan)
         if len(tables) > 1:
@@ -96,18 +123,20 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
         train, test = train_test_split(tables, plan, notes)
     else:
         train = tables
-        test = [labelled_rows(aligned(test_table, layout, name), name, plan, notes)]
+        test = [_rows_to_use(aligned(test_table, layout, name), name, plan, notes)]
 
     schema, reasons = _schema(tables, train, name, plan, notes)
-    features, targets = _encoded(train, schema, plan, notes)
-    dataset = Dataset(features, targets, labels=schema.target.labels, schema=schema, notes=notes)
+    notes += warnings_on_sites(tables, schema, plan)
+    features, targets, extras = encoded_rows(train, schema, plan, notes)
+    dataset = Dataset(features, targets, labels=schema.target.labels, schema=schema, notes=notes, extras=extras)
     if test:
         test_notes: list[str] = []
-        dataset.test = _encoded(test, schema, plan, test_notes)
+        test_features, test_targets, dataset.test_extras = encoded_rows(test, schema, plan, test_notes)
+        dataset.test = (test_features, test_targets)
         notes += [f"{note} in the test rows" for note in test_notes]
 
-    dataset.columns = describe_columns(schema, tables[0], reasons)
-    notes += describe_dataset(schema, tables[0], dataset)
+    dataset.columns = describe_columns(schema, tables[0], plan, reasons)
+    notes += describe_dataset(schema, tables[0], plan, dataset)
     if plan.partition_column is not None:
         dataset.owners = owners_by_column(train[0], plan.partition_column, notes)
     elif len(train) > 1:
@@ -122,33 +151,48 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
     return dataset
 
 
+def _rows_to_use(table: Table, target: str, plan: Plan, notes: list[str]) -> Table:
+    """Return the table with its computed columns, and without the rows that the plan leaves out.
+
+    A private run keeps its incomplete rows, since its counts are public. They get the weight 0 when they are encoded.
+    """
+    keeps_every_row = plan.is_private and plan.incomplete == "drop"
+    table = with_computed_columns(table, {"data.target": target, **plan.extras}, fixed_mark(plan), keeps_every_row)
+    if keeps_every_row:
+        return table
+    if plan.incomplete == "drop":
+        return complete_rows(table, target, plan, notes)
+    return labelled_rows(table, target, plan, notes)
+
+
 def _schema(
     tables: list[Table], train: list[Table], name: str, plan: Plan, notes: list[str]
 ) -> tuple[Schema, dict[str, str]]:
-    """Return the plan's schema or an inferred one, for the target ``name``, and the reasons for an inferred one."""
-    if plan.schema is not None:
-        schema = schema_for_task(plan.schema, plan.task)
+    """Return the schema that suits the model, for the target ``name``, and the reasons for an inferred one."""
+    if plan.schema is None:
+        schema, reasons = _inferred_schema(tables, train, name, plan, notes)
+    else:
+        schema, reasons = schema_for_task(plan.schema, plan.task), {}
         if plan.target is not None and tables[0].find(plan.target, "data.target") != position_of(tables[0], name):
             raise InputError(
                 f"data.target is {plan.target!r}, and the schema's target is {name!r}. Leave data.target out."
             )
-        return schema, {}
+    has_reference_levels = plan.is_unpenalised or schema.formula is not None
+    if has_reference_levels and not plan.only_makes_a_schema and plan.rules.gives_gaps_a_level and not plan.is_private:
+        schema = with_levels_for_gaps(schema, train, plan)
+    if not (plan.intercept or plan.only_makes_a_schema or plan.rules.centres_without_an_intercept):
+        schema = without_centring(schema, plan)
+    return schema, reasons
+
+
+def _inferred_schema(
+    tables: list[Table], train: list[Table], name: str, plan: Plan, notes: list[str]
+) -> tuple[Schema, dict[str, str]]:
     target = infer_target(tables, name, plan)
     require_a_record_each(sum(map(len, train)), plan.agents)
     plan = without_row_numbers(tables, name, plan, notes)
     schema, reasons = infer_schema(train, target, plan, notes)
     schema = schema_for_task(schema, plan.task)
     if plan.apart:
-        require_plain_numbers(schema, tables)
-    return schema, reasons
-
-
-def _encoded(tables: list[Table], schema: Schema, plan: Plan, notes: list[str]) -> tuple[Matrix, np.ndarray]:
-    """Return the features and the targets of the tables' rows, one table after the other."""
-    target = schema.target
-    # A private run must not detect the decimal mark, as one record could then change how the others are read.
-    fixed_mark = schema.decimal if plan.is_private and plan.schema else None
-    marked = [(table, None if table.decimal else fixed_mark) for table in tables]
-    targets = [encode_target(table, position_of(table, target.name), target, mark) for table, mark in marked]
-    features = stack([encode(table, schema, plan.limits, notes, mark) for table, mark in marked])
-    return cheapest_storage(features, schema, plan.is_private), np.concatenate(targets)
+        require_plain_numbers(schema, tables, allows_gaps=plan.incomplete == "drop")
+    return with_measured_scaling(schema, train, plan), reasons

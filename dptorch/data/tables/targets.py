@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dptorch.data.formulas.parsing import parse_formula, with_every_column
 from dptorch.data.schema import Schema, Target
 from dptorch.data.tables.alignment import position_of
 from dptorch.data.tables.cells.labels import SIGNS, distinct, target_with_classes
@@ -19,16 +20,19 @@ _PLAUSIBLE_CLASSES = 20  # so many are accepted however few the rows are
 
 
 def target_name(table: Table, plan: Plan) -> str:
-    """Return the target's name. By default it is the last column, or the one before if the last marks the split."""
-    default = -1
-    if plan.split_column and table.find(plan.split_column, "data.split_column") == len(table.names) - 1:
-        default = -2
-    return table.name_of(plan.target or default, "data.target")
+    """Return the target's name. By default it is the last column that is not the split, the weights or the offset."""
+    if plan.target:
+        return table.name_of(plan.target, "data.target")
+    others = replace(plan, drop=(), partition_column=None).other_columns(table, None)
+    return (others or table.names)[-1]
 
 
 def likely_task(tables: list[Table], plan: Plan) -> str:
     """Return ``multiclass`` for a target of mostly text, of two values or with positive labels, or ``regression``."""
-    name = target_name(tables[0], plan)
+    response = parse_formula(with_every_column(plan.formula, []), plan.limits).response if plan.formula else None
+    if response is not None and response.expression.column is None:
+        return "multiclass" if response.expression.is_a_comparison else "regression"
+    name = target_name(tables[0], plan) if response is None else response.name
     labels = {label for table in tables for label in distinct(table, table.find(name, "data.target"))[0]}
     is_text = sum(map(looks_numeric, labels)) <= len(labels) / 2
     return "multiclass" if is_text or len(labels) == 2 or plan.positive else "regression"
@@ -37,7 +41,7 @@ def likely_task(tables: list[Table], plan: Plan) -> str:
 def labelled_rows(table: Table, name: str, plan: Plan, notes: list[str]) -> Table:
     """Return the rows that have a target, and raise an error if some have none and the plan does not skip them."""
     column = position_of(table, name)
-    is_missing = table.columns[column].is_null().to_numpy(zero_copy_only=False)
+    is_missing = table.is_missing(column)
     if not is_missing.any():
         return table
     count = is_missing.sum()
@@ -56,22 +60,33 @@ def infer_target(tables: list[Table], name: str, plan: Plan) -> Target:
         return Target(name)
     cells = [cell for table in tables for cell in distinct(table, position_of(table, name))[0]]
     labels = set(cells)
+    if plan.task == "binary" and not plan.positive and plan.weights and _any_site_has_shares(labels, plan):
+        raise NumericTarget(f"The target {name!r} holds proportions. Fit them with problem.loss=binomial.")
     if plan.apart:  # a site may lack a class, so only a fixed rule gives all sites the same codes
         if plan.task != "binary" or not (plan.positive or labels <= SIGNS):
             raise InputError("Sites must code the labels alike. Give them one data.schema, or set data.positive.")
         positive = list(plan.positive) or ["1"]
         return target_with_classes(name, [*cells, *positive], plan.task, positive, plan.limits)
     if not plan.positive:
-        if plan.task == "binary" and len(labels) > 2 and all(map(_PROPORTION.fullmatch, labels)):
+        if plan.task == "binary" and len(labels) > 2 and _are_shares(labels):
             raise NumericTarget(
-                f"The target {name!r} holds shares, and not two classes. Check data.target and problem."
+                f"The target {name!r} holds shares, and not two classes. Check data.target and problem, or give the "
+                "numbers of trials as data.weights."
             )
         if len(labels) > max(sum(map(len, tables)) / 2, _PLAUSIBLE_CLASSES):
             raise InputError(
                 f"The target {name!r} has {len(labels):,} different values, too many to be classes. Check data.target. "
                 "For a number, use problem=lasso, or problem.loss=mse_loss with a network."
             )
-    return target_with_classes(name, cells, plan.task, plan.positive, plan.limits)
+    return target_with_classes(name, cells, plan.task, plan.positive, plan.limits, plan.declared_order(tables[0], name))
+
+
+def _any_site_has_shares(labels: set[str], plan: Plan) -> bool:
+    return any(plan.pooled([_are_shares(labels)]))
+
+
+def _are_shares(labels: set[str]) -> bool:
+    return all(map(_PROPORTION.fullmatch, labels)) and not labels <= SIGNS
 
 
 def schema_for_task(schema: Schema, task: str) -> Schema:

@@ -38,6 +38,7 @@ class Traits:
         survives: The conditions of a network under which it still does all this. It is refused under any other.
         most_rounds: The cap on a run that goes on until it is optimal, if the usual one does not suit it.
         inference: Whether an unpenalised run also reports standard errors.
+        backtracks: Whether it tries steps and takes them back, so that a rise of the objective is no divergence.
         message_form: What the attacks may assume of its messages, if they apply.
         caveat: What a user should be told when its run has no proven guarantee.
         remedy: What to do when it diverges.
@@ -64,6 +65,7 @@ class Traits:
     remedy: str = "Lower algorithm.lr"
     survives: tuple[Condition, ...] = ()
     private_rounds: int | Callable[[Loss | None], int] | None = None
+    backtracks: bool = False
 
     @property
     def uses_graph(self) -> bool:

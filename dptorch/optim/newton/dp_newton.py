@@ -10,6 +10,7 @@ from torch import Tensor
 from dptorch._utils.key import Key
 from dptorch._utils.symmetric import unpacked
 from dptorch.comm.network import Network
+from dptorch.data.dataset import WEIGHT
 from dptorch.errors import InputError, require_choice, require_positive
 from dptorch.optim.base.defaults import Defaults, Settings, Situation, rounded
 from dptorch.optim.base.options import Closure, Options, Params
@@ -19,7 +20,7 @@ from dptorch.optim.base.tuning import Signal
 from dptorch.optim.newton.all_reduce import SummingMethod
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.mechanism import GaussianMechanism
-from dptorch.privacy.per_sample_clipping import PerSampleGradients, shortening
+from dptorch.privacy.per_sample_clipping import PerSampleGradients, Scaled, shortening
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.quadratic import Quadratic
 from dptorch.problems.linear.whitening import ByGram, ByMean, FirstMoments, SecondMoments, Whitened, Whitening
@@ -159,7 +160,10 @@ class DPNewton(SummingMethod):
         tiles = objective.records.tiles
         present = (tiles or objective).present()
         moments = SecondMoments if self.whitening == "gram" else FirstMoments
-        terms = moments(design, len(present) // design.blocks)
+        terms: PerSampleGradients = moments(design, len(present) // design.blocks)
+        if WEIGHT in objective.blocks.extras:  # a negative factor would double the sensitivity
+            weights = objective.blocks.extras[WEIGHT].clamp(0, 1).nan_to_num(0.0)
+            terms = Scaled(terms, weights.repeat_interleave(len(present) // design.blocks, dim=0))
         if isinstance(self.mechanism, GaussianMechanism):
             bound = self._moment_bound(objective)
             sums = self.mechanism.statistic(self.whitening, terms, bound, by_tile=tiles is not None)

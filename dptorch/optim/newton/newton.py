@@ -42,6 +42,7 @@ class Newton(SummingMethod):
         batches=False,
         most_rounds=100,
         inference=True,
+        backtracks=True,
         remedy="Add a penalty, such as problem.l2=0.001",
     )
     state_spec = {

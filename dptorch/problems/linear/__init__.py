@@ -1,4 +1,4 @@
-"""Linear models: their objective, their pooled optimum, and the statistics of a fit."""
+"""Linear models: their objective and their pooled optimum."""
 
 from dptorch.problems.linear.objective import LinearObjective
 

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dptorch.data.dataset import WEIGHT
 from dptorch.privacy.per_sample_clipping import DenseGradients, PerSampleGradients
 from dptorch.problems.linear.design import DenseDesign, Design, SparseDesign
 from dptorch.problems.linear.per_sample_gradients import OuterProducts, SparseGradients
-from dptorch.problems.losses import Loss
-from dptorch.problems.losses.evaluation import CheckedLoss, evaluator_for
+from dptorch.problems.losses import Loss, is_shipped_loss
+from dptorch.problems.losses.evaluation import evaluator_for
 
 _SLAB_VALUES = 1 << 18  # a slab is a run of about so many float64 values, which stays in a core's cache
 _TEMPORARIES = 4  # the tensors of a slab's size that computing a loss holds at once
@@ -32,7 +33,8 @@ class Blocks:
         self.loss = loss
         self.outputs = outputs
         self.extras = extras
-        self._evaluator = evaluator_for(loss)
+        self._evaluator = evaluator_for(loss, extras)
+        self._is_shipped = is_shipped_loss(loss)
         self._is_multiclass = loss.task == "multiclass"
         # These views broadcast against ``_loss_margins``.
         new_axes = (slice(None), None, None) if self._is_multiclass else (slice(None), None)
@@ -62,6 +64,10 @@ class Blocks:
     def joined(self, blocks: slice) -> "Blocks":
         """Return these blocks as one."""
         return self._subset(self.design.joined(blocks), lambda values: values[blocks].reshape(1, -1))
+
+    def weighted(self, weights: Tensor) -> "Blocks":
+        """Return the same records with these weights, (blocks, records), in place of any that they have."""
+        return Blocks(self.design, self.targets, self.loss, self.outputs, self.extras | {WEIGHT: weights})
 
     def _split(self, blocks_per_slab: int) -> list["Blocks"]:
         """Return consecutive runs of dense blocks, as views."""
@@ -112,7 +118,7 @@ class Blocks:
     def record_gradients(self, x: Tensor, index: Tensor | None = None) -> OuterProducts:
         """Return the per-sample gradients at ``x``."""
         chosen = self.at(index)
-        return OuterProducts(chosen._derivatives(x), chosen.design, self.outputs)
+        return OuterProducts(chosen.derivatives(x), chosen.design, self.outputs)
 
     def gradient_sums(self, x: Tensor) -> Tensor:
         """Return the sum of each block's per-sample gradients, shaped as ``x``."""
@@ -123,7 +129,7 @@ class Blocks:
         return torch.cat([slab._gradient_sums(own) for slab, own in zip(slabs, x.split(rows_per_slab), strict=True)])
 
     def _gradient_sums(self, x: Tensor) -> Tensor:
-        return self.design.combine(self._without_padding(self._derivatives(x))).view_as(x)
+        return self.design.combine(self._without_padding(self.derivatives(x))).view_as(x)
 
     @cached_property
     def _gradient_slabs(self) -> list["Blocks"]:
@@ -134,7 +140,7 @@ class Blocks:
         blocks_per_thread = max(_SLAB_VALUES // (design.length * design.width), 1)
         return self._split(blocks_per_thread * torch.get_num_threads())
 
-    def _derivatives(self, x: Tensor) -> Tensor:
+    def derivatives(self, x: Tensor) -> Tensor:
         """Return the loss's derivatives in the margins, (blocks, points in the block × outputs, records)."""
         derivatives = self._evaluator.derivative_in_place(self._loss_margins(x), self._targets, **self._extras)
         if self._is_multiclass:
@@ -146,12 +152,12 @@ class Blocks:
 
         Zero features cancel any finite term. But a user's loss, such as one with log(y), may be NaN on the padding.
         """
-        if not isinstance(self._evaluator, CheckedLoss):
+        if self._is_shipped:
             return terms
         is_empty = self.design.norms == 0
         return terms.masked_fill_(is_empty.view(len(terms), *[1] * (terms.dim() - 2), -1), 0.0)
 
-    def _second_derivatives(self, x: Tensor) -> Tensor:
+    def second_derivatives(self, x: Tensor) -> Tensor:
         """Return each record's Hessian in its margins, (blocks, points in the block, outputs, outputs, records).
 
         A non-smooth loss gets that of a squared loss, which shows along which directions the margins change.
@@ -167,27 +173,30 @@ class Blocks:
 
     def hessian_sums(self, x: Tensor) -> Tensor:
         """Return the sum of each block's per-sample Hessians, (rows, size, size)."""
+        return self.outer_sums(self.second_derivatives(x))
+
+    def outer_sums(self, matrices: Tensor) -> Tensor:
+        """Return Σ matrix ⊗ xxᵀ over each block's records, for ``matrices`` shaped as ``second_derivatives``."""
         design = self.design
-        second = self._second_derivatives(x)
-        points = second.shape[1]
-        sums = x.new_empty(design.blocks, points, self.outputs, design.width, self.outputs, design.width)
+        points = matrices.shape[1]
+        size = self.outputs * design.width
+        sums = matrices.new_empty(design.blocks, points, self.outputs, design.width, self.outputs, design.width)
         for point in range(points):
             for one, other in combinations_with_replacement(range(self.outputs), 2):
-                gram = design.grams(second[:, point, one, other])
+                gram = design.grams(matrices[:, point, one, other])
                 sums[:, point, one, :, other] = gram
                 sums[:, point, other, :, one] = gram
-        return sums.view(len(x), x.shape[1], x.shape[1])
+        return sums.view(-1, size, size)
 
     def diagonal_sums(self, x: Tensor) -> Tensor:
         """Return the diagonals of ``hessian_sums``, (rows, size)."""
-        diagonals = self._second_derivatives(x).diagonal(dim1=2, dim2=3).mT
+        diagonals = self.second_derivatives(x).diagonal(dim1=2, dim2=3).mT
         by_block = diagonals.reshape(self.design.blocks, -1, self.design.length)
         return self.design.squared().combine(by_block).view(x.shape)
 
-    def curvatures_at_zero(self) -> Tensor:
-        """Return a bound on the norm of each record's Hessian in its margins at w = 0, (blocks, 1, records)."""
-        zero = self.targets.new_zeros(self.design.blocks, self.outputs * self.design.width)
-        return self._second_derivatives(zero).abs().sum(3).amax(2)
+    def curvatures(self, x: Tensor) -> Tensor:
+        """Return a bound on the norm of each record's Hessian in its margins, (blocks, points, records)."""
+        return self.second_derivatives(x).abs().sum(3).amax(2)
 
     def axis_differences(self, x: Tensor, step: float) -> PerSampleGradients:
         """Return each record's central differences along every axis, for a loss with one output.

@@ -1,5 +1,6 @@
 """Batches of design matrices, dense or sparse, and the products that linear models need."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -64,6 +65,10 @@ class DenseDesign(_HasNorms):
     def joined(self, blocks: slice) -> "DenseDesign":
         """Return these blocks as one."""
         return DenseDesign(self.features[blocks].reshape(1, -1, self.width))
+
+    def columns(self, index: Tensor) -> "DenseDesign":
+        """Return the design with only these columns."""
+        return DenseDesign(self.features[..., index])
 
     def select(self, blocks: Tensor, index: Tensor) -> "DenseDesign":
         """Return one block for each row of ``index``, with the records at those positions of these ``blocks``."""
@@ -140,6 +145,9 @@ class SparseDesign(_HasNorms):
         rows = np.arange(self.blocks * self.length).reshape(self.blocks, -1)[blocks].ravel()
         return SparseDesign(self.features[rows], 1, self.device)
 
+    def columns(self, index: Tensor) -> "SparseDesign":
+        return SparseDesign(self.features[:, index.cpu().numpy()], self.blocks, self.device)
+
     def select(self, blocks: Tensor, index: Tensor) -> "SparseDesign":
         rows = (blocks * self.length + index).flatten().cpu().numpy()
         return SparseDesign(self.features[rows], len(index), self.device)
@@ -174,3 +182,10 @@ def design_of(features: Tensor | Sparse, filled: Tensor, intercept: bool) -> Des
     if intercept:
         return DenseDesign(torch.cat([features.double(), filled[..., None].double()], dim=2))
     return DenseDesign(features.double())
+
+
+def penalty_mask(features: int, intercept: bool, outputs: int, unpenalised: Sequence[int]) -> np.ndarray:
+    """Return 1 for each coordinate of a flat model that the penalty applies to, and 0 for the others."""
+    mask = np.ones(features)
+    mask[list(unpenalised)] = 0.0
+    return np.tile(np.append(mask, 0.0) if intercept else mask, outputs)

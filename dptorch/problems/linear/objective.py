@@ -1,7 +1,7 @@
 """Linear models: lasso, ridge, elastic net, logistic regression, their non-smooth relatives, and a user's loss."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,15 +9,16 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from dptorch.data.dataset import OFFSET, WEIGHT
 from dptorch.data.ragged_batches import Tiles
 from dptorch.data.records import Records
 from dptorch.errors import InputError
 from dptorch.privacy.per_sample_clipping import GradientSource, PerSampleGradients, Scaled, shortening
 from dptorch.problems.linear.blocks import Blocks
-from dptorch.problems.linear.design import DenseDesign, design_of
+from dptorch.problems.linear.design import DenseDesign, design_of, penalty_mask
 from dptorch.problems.linear.per_sample_gradients import OuterProducts
 from dptorch.problems.losses import LossLike, inspection, is_shipped_loss, resolve_loss
-from dptorch.problems.losses.evaluation import checked_targets, declared_extras
+from dptorch.problems.losses.evaluation import checked_targets, extras_for
 from dptorch.problems.objective import Objective, PerRecord, weighted_sum
 
 _VALUES_AT_A_TIME = 1 << 19  # finite differences that are held at once, which keeps them near the cache
@@ -29,13 +30,15 @@ class LinearObjective(Objective):
     """The objective of a linear model, as in scikit-learn: mean loss + l1‖w‖₁ + (l2/2)‖w‖².
 
     The intercept is not penalised. ``weight`` is (rows, size) in float64 and starts at zero: each output's
-    coefficients in feature order, followed by its intercept.
+    coefficients in feature order, followed by its intercept. If the records have the extras ``weight`` or ``offset``,
+    a record's loss is weight · ℓ(w·x + offset, y).
 
     Args:
-        loss: ``squared`` (halved), ``absolute``, ``logistic``, ``hinge`` or ``multinomial``, or a ``Loss`` or its
-            class. Binary targets are 0 and 1, or −1 and 1.
+        loss: ``squared`` (halved), ``absolute``, ``logistic``, ``hinge``, ``multinomial``, ``binomial`` or
+            ``poisson``, or a ``Loss`` or its class. Binary targets are 0 and 1, or −1 and 1.
         intercept: Whether to fit one.
         classes: For a multiclass loss, the public number of classes. Its targets count from 0.
+        unpenalised: The positions of the features that the penalty leaves alone.
     """
 
     randomised = False
@@ -52,6 +55,7 @@ class LinearObjective(Objective):
         classes: int | None = None,
         batch_size: int | None = None,
         seed: int | None = None,
+        unpenalised: Sequence[int] = (),
     ) -> None:
         self.loss = resolve_loss(loss)
         self.loss_name = self.loss.name
@@ -72,15 +76,16 @@ class LinearObjective(Objective):
         self.width = features.shape[-1] + int(intercept)
         self.weight = torch.zeros(network.rows, self.outputs * self.width).to(network.device, torch.float64)
         super().__init__(records, [self.weight], l1, l2, batch_size, seed)
-        if intercept:
-            penalised = (torch.arange(self.size) % self.width < self.width - 1).to(self.weight)
-            self.l1 = penalised * l1 if l1 else 0.0
-            self.l2 = penalised * l2 if l2 else 0.0
+        self.penalised = torch.as_tensor(penalty_mask(features.shape[-1], intercept, self.outputs, unpenalised))
+        self.penalised = self.penalised.to(self.weight)
+        if not self.penalised.all():
+            self.l1 = self.penalised * l1 if l1 else 0.0
+            self.l2 = self.penalised * l2 if l2 else 0.0
 
         filled = records.tiles.filled if records.tiles else self.present()[:: network.rows // len(targets)]
         self.design = design_of(features, filled, intercept)
         targets = checked_targets(self.loss, targets.double(), self.outputs)
-        extras = declared_extras(self.loss, records.extra_blocks)
+        extras = extras_for(self.loss, records.extra_blocks)
         self.blocks = Blocks(self.design, targets, self.loss, self.outputs, extras)
 
         self.is_quadratic = inspection.is_least_squares(self.loss, network.device)
@@ -200,10 +205,16 @@ class LinearObjective(Objective):
     @cached_property
     def _quadratic(self) -> tuple[Tensor, Tensor, Tensor]:
         """The terms G, b and c of least squares, f_k(w) = ½ wᵀGw − bᵀw + c."""
-        targets = self.blocks.targets[:, None]
-        gram = self._collect(self.design.combine(self.design.features.mT))
-        linear = self._collect(self.design.combine(targets))
-        return gram, linear, self._collect(targets.square().sum(2)) / 2
+        extras = self.blocks.extras
+        targets = (self.blocks.targets - extras.get(OFFSET, 0.0))[:, None]
+        weighted_features = self.design.features.mT
+        weighted_targets = targets
+        if WEIGHT in extras:
+            weighted_features = weighted_features * extras[WEIGHT][:, None]
+            weighted_targets = targets * extras[WEIGHT][:, None]
+        gram = self._collect(self.design.combine(weighted_features))
+        linear = self._collect(self.design.combine(weighted_targets))
+        return gram, linear, self._collect((weighted_targets * targets).sum(2)) / 2
 
     def values(self, points: Tensor) -> Tensor:
         if self._overrides_losses:
@@ -256,18 +267,28 @@ class LinearObjective(Objective):
 
     def summed_hessian(self, point: Tensor, trial: int) -> Tensor:
         """Return Σ ∇²f_k over the local agents at one ``point``, (size, size), without a matrix for each."""
+        return self.blocks.joined(self._blocks_of(trial)).hessian_sums(point[None])[0] * self.scale
+
+    def _blocks_of(self, trial: int) -> slice:
         trials_have_own_data = not self.records.tiles and self.design.blocks > len(self.network.local)
-        blocks = slice(trial, None, self.network.trials) if trials_have_own_data else slice(None)
-        return self.blocks.joined(blocks).hessian_sums(point[None])[0] * self.scale
+        return slice(trial, None, self.network.trials) if trials_have_own_data else slice(None)
+
+    def joined_records(self, trial: int = 0) -> Blocks:
+        """Return the local agents' records of one trial as one block, in which the padding has the weight 0."""
+        blocks = self.blocks.joined(self._blocks_of(trial))
+        present = self._present_by_block()[:: self.network.trials].reshape(1, -1).double()
+        return blocks.weighted(present * blocks.extras.get(WEIGHT, 1.0))
+
+    def joined_extra(self, name: str) -> Tensor:
+        """Return one of the records' extras in the layout of the first trial's ``joined_records``."""
+        return self.records.extra_blocks[name][self._blocks_of(0)].reshape(1, -1)
 
     def curvature(self) -> float:
         """Estimate the largest Lipschitz constant of a local ∇f_k, by power iteration on the Gram matrices.
 
-        Where a user's loss is more curved at the start than it declares, as with large weights, the record counts more.
+        A record counts more where its loss is more curved than the loss declares, as with a large weight.
         """
-        excess = None
-        if self.loss.smooth and not is_shipped_loss(self.loss):
-            excess = (self.blocks.curvatures_at_zero() / self.loss.curvature).clamp(min=1)
+        excess = self._excess_curvatures()
         matrices = len(self.network.local) if self.records.tiles else self.design.blocks
         direction = torch.linspace(1, 2, self.width).to(self.weight).expand(matrices, 1, -1)
         for _ in range(_POWER_ITERATIONS):
@@ -276,3 +297,15 @@ class LinearObjective(Objective):
                 margins = margins * excess
             direction = self._collect(self.design.combine(margins))
         return float(direction.norm(dim=2).max()) * self.loss.curvature
+
+    def _excess_curvatures(self) -> Tensor | None:
+        """Return each record's curvature over the declared one, (blocks, 1, records), or None if that is a bound."""
+        blocks = self.blocks
+        weights = blocks.extras[WEIGHT][:, None] if WEIGHT in blocks.extras else None
+        if not self.loss.smooth or (is_shipped_loss(self.loss) and not self.loss.has_log_link):
+            return weights
+        at_the_start = blocks.curvatures(self.weight[:1].expand(self.design.blocks, -1)) / self.loss.curvature
+        if not self.loss.has_log_link:
+            return at_the_start.clamp(min=1)
+        at_a_perfect_fit = blocks.targets[:, None] * (1.0 if weights is None else weights)
+        return torch.maximum(at_the_start, at_a_perfect_fit)

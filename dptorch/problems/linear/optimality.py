@@ -39,6 +39,7 @@ class Optimality:
     def __init__(self, objective: LinearObjective) -> None:
         self.objective = objective
         self.network = objective.network
+        self._start = objective.weight.clone() if objective.loss.has_log_link else torch.zeros_like(objective.weight)
         self.has_hessian = objective.size <= WIDEST
 
     def mean(self, solution: Tensor) -> Tensor:
@@ -46,11 +47,10 @@ class Optimality:
         return self.network.sum_over_ranks(self.network.by_agent(solution).sum(0)) / self.network.agents
 
     @cached_property
-    def _at_zero(self) -> tuple[Tensor, Tensor]:
-        """The objective at zero, and the diagonal of its Hessian, which for the shipped losses is largest there."""
-        zero = torch.zeros_like(self.objective.weight)
-        diagonal = self.mean(self.objective.hessian_diagonal(zero)) + self.objective.l2
-        value = self.mean(self.objective.exact_values(zero[:, None]))[:, 0]
+    def _at_the_start(self) -> tuple[Tensor, Tensor]:
+        """The objective at the start, and the diagonal of its Hessian, which is usually largest there."""
+        diagonal = self.mean(self.objective.hessian_diagonal(self._start)) + self.objective.l2
+        value = self.mean(self.objective.exact_values(self._start[:, None]))[:, 0]
         return value, diagonal.where(diagonal > 0, 1.0)
 
     def hessian(self, point: Tensor, trial: int = 0) -> Tensor:
@@ -70,7 +70,7 @@ class Optimality:
         loss = terms[:, 0]
         gradient = terms[:, 1:] + objective.l2 * mean
         value = loss + objective.penalty(mean)  # negative for some losses, such as Poisson's without its constant
-        scale = (value.abs() + _FLOOR * self._at_zero[0].abs()).clamp(min=_TINY)
+        scale = (value.abs() + _FLOOR * self._at_the_start[0].abs()).clamp(min=_TINY)
 
         target, decrease = self._diagonal_step(mean, gradient)
         if not self.has_hessian:
@@ -82,8 +82,8 @@ class Optimality:
         return Assessment(decrease.abs() / scale, target, loss)
 
     def _diagonal_step(self, mean: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the end of a proximal step under the Hessian's diagonal at zero, and the decrease that it promises."""
-        _, diagonal = self._at_zero
+        """Return the end of a proximal step under the start's diagonal Hessian, and the decrease that it promises."""
+        _, diagonal = self._at_the_start
         l1 = self.objective.l1
         unpenalised = mean - gradient / diagonal
         target = unpenalised - unpenalised.clamp(-l1 / diagonal, l1 / diagonal)  # soft thresholding

@@ -1,7 +1,7 @@
 """The optimum of a linear model on the pooled data, from centralized solvers."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
 from dptorch.problems.linear.smoothed import SmoothedProblem
 from dptorch.problems.losses import LossLike, is_shipped_loss, resolve_loss
-from dptorch.problems.losses.evaluation import declared_extras
+from dptorch.problems.losses.evaluation import extras_for
 from dptorch.problems.losses.inspection import is_least_squares
 
 _WIDEST_POLISHED = 1000  # parameters, beyond which no Hessian is formed here
@@ -37,6 +37,7 @@ def pooled_optimum(
     intercept: bool = True,
     classes: int | None = None,
     extras: Mapping[str, ArrayLike] | None = None,
+    unpenalised: Sequence[int] = (),
 ) -> np.ndarray:
     """Return the minimiser of ``LinearObjective``'s objective, in the same layout as one row of its weight.
 
@@ -51,7 +52,8 @@ def pooled_optimum(
         l2: The weight of ½‖w‖².
         intercept: Whether to fit one.
         classes: The number of classes, for a multiclass loss.
-        extras: One number for each record under each name that the loss declares, such as weights.
+        extras: One number for each record under ``weight``, ``offset`` or a name that the loss declares.
+        unpenalised: The positions of the features that the penalty leaves alone.
 
     >>> pooled_optimum([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).round(6)
     array([2., 1.])
@@ -60,15 +62,16 @@ def pooled_optimum(
     is_sparse = sp.issparse(features)
     matrix = sp.csr_array(features, dtype=float) if is_sparse else np.asarray(features, dtype=float)
     targets = np.asarray(targets, dtype=float)
-    loss_extras = declared_extras(loss, checked_extras(extras, len(targets)))
+    loss_extras = extras_for(loss, checked_extras(extras, len(targets)))
     settings: dict[str, Any] = {"l1": l1, "l2": l2, "intercept": intercept}
 
-    if not is_sparse and is_least_squares(loss, torch.device("cpu")):
+    if not (is_sparse or loss_extras or unpenalised) and is_least_squares(loss, torch.device("cpu")):
         found = _least_squares(matrix, targets, **settings)
         if not l1:
             return found
     else:
         codes = targets.clip(min=0) if loss.task == "binary" else targets  # the label −1 is the class 0
+        settings["unpenalised"] = unpenalised
         found = SmoothedProblem(matrix, codes, loss_extras, loss, outputs=classes or 1, **settings).solve()
     if len(found) > _WIDEST_POLISHED or not loss.smooth:
         return found
@@ -114,7 +117,7 @@ def flat_directions(objective: LinearObjective, optimum: np.ndarray) -> np.ndarr
     movable = np.flatnonzero(may_move[0])
 
     # At zero a shipped loss is curved on every record. Another, such as Huber's, may be linear there.
-    curved_at = 0 * point[0] if is_shipped_loss(objective.loss) else point[0]
+    curved_at = 0 * point[0] if is_shipped_loss(objective.loss) and not objective.loss.has_log_link else point[0]
     hessian = Optimality(objective).hessian(curved_at).numpy()[np.ix_(movable, movable)]
     scales = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
     eigenvalues, eigenvectors = np.linalg.eigh(hessian / scales / scales[:, None])

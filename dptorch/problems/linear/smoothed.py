@@ -1,6 +1,6 @@
 """A linear model's pooled objective in the form that L-BFGS-B needs: smooth, well scaled, and in NumPy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -8,8 +8,11 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from dptorch._utils.arrays import Matrix
+from dptorch.data.dataset import OFFSET, WEIGHT
+from dptorch.problems.linear.design import penalty_mask
 from dptorch.problems.losses import Loss
 from dptorch.problems.losses.evaluation import CheckedLoss, evaluator_for
+from dptorch.problems.losses.shipped import ShippedLoss
 
 _SOLVER_OPTIONS = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-11, "maxcor": 20}  # near the limits of float64
 _SMOOTHING_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # each solve starts where the last one ended
@@ -32,10 +35,14 @@ class SmoothedProblem:
         l2: float,
         intercept: bool,
         outputs: int,
+        unpenalised: Sequence[int] = (),
     ) -> None:
         self.features = features
         self.targets = targets
-        self.extras = extras
+        self.extras = {name: extras[name] for name in loss.extras}
+        applied = {name: values.cpu().numpy()[:, None] for name, values in extras.items() if name not in loss.extras}
+        self.record_weights = applied.get(WEIGHT, 1.0)
+        self.offsets = applied.get(OFFSET, 0.0)
         self.loss = loss
         self.intercept = intercept
         self.outputs = outputs
@@ -45,13 +52,12 @@ class SmoothedProblem:
         squares = features**2 if isinstance(features, np.ndarray) else features.multiply(features)
         column_scales = np.sqrt(np.asarray(squares.mean(axis=0)).ravel() + l2)
         units = 1 / np.where(column_scales > 0, column_scales, 1)
-        penalised = np.ones(features.shape[1])
+        penalised = penalty_mask(features.shape[1], intercept, outputs, unpenalised)
         if intercept:
             units = np.append(units, 1.0)
-            penalised = np.append(penalised, 0.0)
         self.units = np.tile(units, outputs)
-        self.l1 = l1 * np.tile(penalised, outputs) * self.units
-        self.l2 = l2 * np.tile(penalised, outputs)
+        self.l1 = l1 * penalised * self.units
+        self.l2 = l2 * penalised
 
     def solve(self) -> np.ndarray:
         """Return the weights that minimise the objective."""
@@ -81,7 +87,9 @@ class SmoothedProblem:
         width = self.features.shape[1]
         matrix = weights.reshape(self.outputs, -1).T
         margins = self.features @ matrix[:width] + (matrix[width] if self.intercept else 0)
-        losses, derivatives = self._terms(margins, smoothing)
+        losses, derivatives = self._terms(margins + self.offsets, smoothing)
+        losses = losses.reshape(len(losses), 1) * self.record_weights
+        derivatives = derivatives * self.record_weights
         gradient = self.features.T @ derivatives
         if self.intercept:
             gradient = np.vstack([gradient, derivatives.sum(0)])
@@ -94,9 +102,9 @@ class SmoothedProblem:
 
     def _terms(self, margins: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each record's loss, and its derivatives in the margins, (records, outputs)."""
-        evaluator = self._evaluator
-        if not isinstance(evaluator, CheckedLoss):
-            return evaluator.reference_terms(margins, self.targets[:, None], smoothing)
+        if isinstance(self._evaluator, ShippedLoss):
+            return self._evaluator.reference_terms(margins, self.targets[:, None], smoothing)
+        evaluator = CheckedLoss(self.loss)
         by_output = torch.tensor(margins.T)
         targets = torch.tensor(self.targets[None])
         extras = {name: values.cpu()[None] for name, values in self.extras.items()}

@@ -1,4 +1,4 @@
-"""Losses of linear models: the base class, the five losses that dptorch ships, and their registry."""
+"""Losses of linear models: the base class, the losses that dptorch ships, and their registry."""
 
 from dptorch.problems.losses.base import Loss
 from dptorch.problems.losses.registry import LOSSES, LossLike, is_shipped_loss, resolve_loss

@@ -12,7 +12,7 @@ from dptorch.problems.losses import autograd
 from dptorch.problems.losses.tuning import LossTuning, default_tuning
 
 TASKS = ("regression", "binary", "multiclass")
-SHIPPED_NAMES = ("squared", "absolute", "logistic", "hinge", "multinomial")
+RESERVED_NAMES = ("squared", "absolute", "logistic", "hinge", "multinomial")  # earlier tuning hooks compare these
 _TIED_TO_THE_VALUE = ("derivative", "second_derivative", "curvature", "is_quadratic", "diverges_if_separable")
 
 
@@ -27,6 +27,8 @@ class Loss(EarlierLossNames):
         smooth        whether the derivative is continuous (the default); Newton's methods need that
         curvature     a bound on the second derivative, 1 by default; for a non-smooth loss, a scale for steps
         is_quadratic  whether the value is ½(m − y)², which has closed forms
+        target_range  the least and the greatest target of a regression
+        has_log_link  whether the mean is e^m, so that the curvature grows with the targets
         extras        the names of the records' extras that value and its derivatives take as keywords
         tuning        the constants for a private run's defaults; by default the shipped loss's for this task
         diverges_if_separable   whether the unpenalised loss has no minimum on separable classes
@@ -49,6 +51,8 @@ class Loss(EarlierLossNames):
     curvature: float = 1.0
     is_quadratic: bool = False
     diverges_if_separable: bool = False
+    target_range: tuple[float, float] = (-np.inf, np.inf)
+    has_log_link: bool = False
     extras: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -102,10 +106,10 @@ class Loss(EarlierLossNames):
 
 
 def _default_name(class_name: str) -> str:
-    """Return "pseudo_huber" for "PseudoHuberLoss", and never the name of a shipped loss."""
+    """Return "pseudo_huber" for "PseudoHuberLoss", and never a reserved name."""
     stem = class_name.removesuffix("Loss") or class_name
     name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", stem).lower()
-    return f"custom_{name}" if name in SHIPPED_NAMES else name
+    return f"custom_{name}" if name in RESERVED_NAMES else name
 
 
 def _describes_another_value(kind: type[Loss], attribute: str) -> bool:

@@ -1,11 +1,12 @@
 """What an objective gives its loss, and how it calls it: a shipped one directly, a user's on copies and with checks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from dptorch.data.dataset import OFFSET, WEIGHT
 from dptorch.errors import InputError, listed
 from dptorch.problems.losses.autograd import Method, call_on_copies, require_shape, value_shape
 from dptorch.problems.losses.base import Loss
@@ -44,11 +45,47 @@ class CheckedLoss:
         return margins.new_empty(shape).copy_(require_shape(result, shape, method).detach())
 
 
-Evaluator = ShippedLoss | CheckedLoss
+class WeightedLoss:
+    """Adds each record's offset to its margin, and multiplies its loss by its weight: weight · ℓ(m + offset, y).
+
+    A loss that declares one of the two extras gets it as a keyword instead. A weight of 0 cancels even a NaN.
+    """
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
+        self._plain = evaluator_for(loss)
+
+    def value(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return self._call(self._plain.value, margins, targets, extras)
+
+    def derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return self._call(self._plain.derivative, margins, targets, extras)
+
+    derivative_in_place = derivative
+
+    def second_derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return self._call(self._plain.second_derivative, margins, targets, extras)
+
+    def _call(self, method: Method, margins: Tensor, targets: Tensor, extras: dict[str, Tensor]) -> Tensor:
+        declared = {name: extras.pop(name) for name in self.loss.extras}
+        if OFFSET in extras:
+            margins = margins + extras[OFFSET]
+        result = method(margins, targets, **declared)
+        if WEIGHT not in extras:
+            return result
+        weights = extras[WEIGHT]
+        if result.dim() > margins.dim():  # a multiclass Hessian
+            weights = weights.unsqueeze(-2)
+        return (result * weights).masked_fill_(weights == 0, 0.0)
 
 
-def evaluator_for(loss: Loss) -> Evaluator:
-    """Return the object whose methods compute this loss's values and derivatives."""
+Evaluator = ShippedLoss | CheckedLoss | WeightedLoss
+
+
+def evaluator_for(loss: Loss, extras: Collection[str] = ()) -> Evaluator:
+    """Return the object whose methods compute this loss's values and derivatives, on records with these ``extras``."""
+    if any(name not in loss.extras for name in extras):
+        return WeightedLoss(loss)
     if is_shipped_loss(loss):
         return cast(ShippedLoss, loss)
     return CheckedLoss(loss)
@@ -60,6 +97,13 @@ def checked_targets(loss: Loss, targets: Tensor, outputs: int) -> Tensor:
     The label −1 becomes 0. A class that is not finite becomes NaN, so that a private run gives its record no weight.
     """
     if loss.task == "regression":
+        least, most = loss.target_range
+        is_outside = (targets < least) | (targets > most)
+        if is_outside.any():
+            raise InputError(
+                f"The {loss.name} loss needs targets from {least:g} to {most:g}, but one is {targets[is_outside][0]:g}."
+                " Check data.target and problem, and name a code for a missing value in data.missing."
+            )
         return targets
     if loss.task == "binary":
         lowest, highest = -1, 1
@@ -73,12 +117,15 @@ def checked_targets(loss: Loss, targets: Tensor, outputs: int) -> Tensor:
     return targets.clamp(min=0).where(targets.isfinite(), torch.nan)
 
 
-def declared_extras(loss: Loss, available: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return float64 copies of the extras that the loss declares, or raise an error if the records lack one."""
+def extras_for(loss: Loss, available: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return float64 copies of any weights and offsets, and of the extras that the loss declares and so must have."""
     for name in loss.extras:
         if name not in available:
             raise InputError(
                 f"{type(loss).__name__} needs the extra {name!r}, and the records have {listed(available) or 'none'}. "
                 f"Pass extras={{{name!r}: values}} with the features and targets."
             )
-    return {name: available[name].to(torch.float64, copy=True) for name in loss.extras}
+    if loss.task == "multiclass" and OFFSET in available and OFFSET not in loss.extras:
+        raise InputError("One offset for all the classes would change nothing in a multiclass model. Leave it out.")
+    used = [name for name in available if name in (WEIGHT, OFFSET, *loss.extras)]
+    return {name: available[name].to(torch.float64, copy=True) for name in used}

@@ -6,12 +6,20 @@ from numbers import Real
 from typing import TypeAlias
 
 from dptorch.errors import InputError, require_choice
-from dptorch.problems.losses.base import SHIPPED_NAMES, TASKS, Loss
-from dptorch.problems.losses.shipped import AbsoluteLoss, HingeLoss, LogisticLoss, MultinomialLoss, SquaredLoss
+from dptorch.problems.losses.base import RESERVED_NAMES, TASKS, Loss
+from dptorch.problems.losses.shipped import (
+    AbsoluteLoss,
+    BinomialLoss,
+    HingeLoss,
+    LogisticLoss,
+    MultinomialLoss,
+    PoissonLoss,
+    SquaredLoss,
+)
 
 LossLike: TypeAlias = str | Loss | type[Loss]
 
-_SHIPPED_CLASSES = (SquaredLoss, AbsoluteLoss, LogisticLoss, HingeLoss, MultinomialLoss)
+_SHIPPED_CLASSES = (SquaredLoss, AbsoluteLoss, LogisticLoss, HingeLoss, MultinomialLoss, BinomialLoss, PoissonLoss)
 LOSSES: dict[str, Loss] = {kind.name: kind() for kind in _SHIPPED_CLASSES}
 
 
@@ -22,6 +30,11 @@ def is_shipped_loss(loss: object) -> bool:
     if isinstance(loss, type):
         return loss in _SHIPPED_CLASSES
     return type(loss) in _SHIPPED_CLASSES and not vars(loss)
+
+
+def loss_for_proportions(loss: Loss) -> str | None:
+    """Return the name of the loss that extends a binary one to proportions, if there is one."""
+    return BinomialLoss.name if type(loss) is LogisticLoss else None
 
 
 def resolve_loss(loss: LossLike) -> Loss:
@@ -60,7 +73,7 @@ def _require_valid_declarations(loss: Loss) -> None:
         raise InputError(f"{title}.curvature must be a finite number above 0, not {loss.curvature!r}.")
     if not isinstance(loss.extras, tuple | list) or not all(isinstance(name, str) for name in loss.extras):
         raise InputError(f'{title}.extras must be a tuple of names, such as ("weight",), not {loss.extras!r}.')
-    if loss.name in SHIPPED_NAMES and type(loss).value is not type(LOSSES[loss.name]).value:
+    if loss.name in RESERVED_NAMES and type(loss).value is not type(LOSSES[loss.name]).value:
         raise InputError(f"{title} cannot be named {loss.name!r}, as one of dptorch's own losses is. Rename it.")
     try:
         inspect.signature(loss.value).bind(None, None, **dict.fromkeys(loss.extras))

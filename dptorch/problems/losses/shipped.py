@@ -1,11 +1,12 @@
-"""The five losses that dptorch ships, with derivatives in closed form.
+"""The losses that dptorch ships, with derivatives in closed form.
 
+The value of each smooth one is half the unit deviance of its generalised linear model, and so is 0 for a perfect fit.
 They take targets of any shape that broadcasts to the one that ``Loss.value`` describes.
 """
 
 import numpy as np
 import torch
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, gammaln, logsumexp, softmax, xlogy
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -14,10 +15,21 @@ from dptorch.problems.losses.base import Loss
 
 Terms = tuple[np.ndarray, np.ndarray]
 _SOFTPLUS_IS_LINEAR = 40  # above this, log(1 + eˣ) equals x in float64
+_LARGEST_EXPONENT = 300  # a line search may try any point, and must get a finite value
 
 
 class ShippedLoss(Loss):
-    """A loss with two shortcuts, which are taken only for the five classes below and never for their subclasses."""
+    """A loss with two shortcuts and a likelihood, which count for the classes below and never for their subclasses.
+
+    Attributes:
+        ratio: What the exponential of a coefficient is called, if it has a meaning.
+    """
+
+    ratio: str | None = None
+
+    def saturated_log_likelihood(self, targets: np.ndarray, weights: np.ndarray) -> float:
+        """Return the log-likelihood of a model that predicts every target exactly. For classes it is 0."""
+        return 0.0
 
     def derivative_in_place(self, margins: Tensor, targets: Tensor) -> Tensor:
         """Return ``derivative``, and save an allocation by overwriting ``margins``."""
@@ -83,6 +95,7 @@ class LogisticLoss(ShippedLoss):
     task = "binary"
     curvature = 0.25
     diverges_if_separable = True
+    ratio = "odds_ratio"
     tuning = tuning.SMOOTH_BINARY
 
     def value(self, margins: Tensor, targets: Tensor) -> Tensor:
@@ -103,6 +116,74 @@ class LogisticLoss(ShippedLoss):
 
     def reference_terms(self, margins: np.ndarray, targets: np.ndarray, smoothing: float) -> Terms:
         return np.logaddexp(0, margins * (1 - 2 * targets)), expit(margins) - targets
+
+
+class BinomialLoss(ShippedLoss):
+    """The loss of logistic regression on proportions y, whose weights are their numbers of trials.
+
+    It is log(1 + e^m) − ym, less the entropy of y.
+    """
+
+    name = "binomial"
+    curvature = 0.25
+    diverges_if_separable = True
+    target_range = (0.0, 1.0)
+    ratio = "odds_ratio"
+    tuning = tuning.SMOOTH_BINARY
+
+    def value(self, margins: Tensor, targets: Tensor) -> Tensor:
+        if_success = softplus(-margins, threshold=_SOFTPLUS_IS_LINEAR)
+        if_failure = softplus(margins, threshold=_SOFTPLUS_IS_LINEAR)
+        failures = 1 - targets
+        return targets * if_success + failures * if_failure + targets.xlogy(targets) + failures.xlogy(failures)
+
+    def derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return margins.sigmoid() - targets
+
+    def second_derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return margins.sigmoid() * (-margins).sigmoid()
+
+    def predict(self, margins: np.ndarray) -> np.ndarray:
+        return expit(margins)
+
+    def saturated_log_likelihood(self, targets: np.ndarray, weights: np.ndarray) -> float:
+        successes = weights * targets
+        failures = weights - successes
+        log_choices = gammaln(weights + 1) - gammaln(successes + 1) - gammaln(failures + 1)
+        return float(np.sum(log_choices + xlogy(successes, targets) + xlogy(failures, 1 - targets)))
+
+    def reference_terms(self, margins: np.ndarray, targets: np.ndarray, smoothing: float) -> Terms:
+        return np.logaddexp(0, margins) - targets * margins, expit(margins) - targets
+
+
+class PoissonLoss(ShippedLoss):
+    """The loss of Poisson regression with a log link, e^m − ym + y log y − y."""
+
+    name = "poisson"
+    diverges_if_separable = True  # as on a category that has no events
+    target_range = (0.0, np.inf)
+    has_log_link = True
+    ratio = "rate_ratio"
+    tuning = tuning.SMOOTH_REGRESSION
+
+    def value(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.exp() - targets * margins + (targets.xlogy(targets) - targets)
+
+    def derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return margins.exp() - targets
+
+    def second_derivative(self, margins: Tensor, targets: Tensor, **extras: Tensor) -> Tensor:
+        return margins.exp()
+
+    def predict(self, margins: np.ndarray) -> np.ndarray:
+        return np.exp(margins)
+
+    def saturated_log_likelihood(self, targets: np.ndarray, weights: np.ndarray) -> float:
+        return float(weights @ (xlogy(targets, targets) - targets - gammaln(targets + 1)))
+
+    def reference_terms(self, margins: np.ndarray, targets: np.ndarray, smoothing: float) -> Terms:
+        means = np.exp(margins.clip(max=_LARGEST_EXPONENT))
+        return means - targets * margins, means - targets
 
 
 class HingeLoss(ShippedLoss):
@@ -133,6 +214,7 @@ class MultinomialLoss(ShippedLoss):
     task = "multiclass"
     curvature = 0.5
     diverges_if_separable = True
+    ratio = "odds_ratio"
     tuning = tuning.MULTICLASS
 
     def value(self, margins: Tensor, targets: Tensor) -> Tensor:

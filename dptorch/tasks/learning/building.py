@@ -6,20 +6,26 @@ from dptorch.autotune.factory import OptimizerSpec, PublicStatistics, tuned_opti
 from dptorch.comm.network import Network
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
-from dptorch.config.losses import takes_probabilities, task_of
+from dptorch.config.losses import linear_loss, takes_probabilities, task_of
 from dptorch.data.dataset import Dataset
 from dptorch.data.tables import NumericTarget
 from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.privacy.guarantee import ADJACENCY, Guarantee
 from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.problems.losses.registry import loss_for_proportions
 from dptorch.problems.objective import Objective
-from dptorch.tasks.learning.duration import plan_duration
+from dptorch.problems.statistics.goodness import null_model
+from dptorch.problems.statistics.pooled import PooledLoss
+from dptorch.tasks.learning.duration import plan_duration, shares_raw_sums
 from dptorch.tasks.learning.models.kinds import Model, make_model
+from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.models.neural import NeuralModel
 from dptorch.tasks.learning.notes import notes_on
 from dptorch.tasks.learning.placement import Placement, place_records
 from dptorch.tasks.learning.private_schema import SchemaRelease, cells_of, raw_schema
+from dptorch.tasks.learning.regression.inference import require_inference
+from dptorch.tasks.learning.regression.penalty import choose_the_penalty, notes_on_the_penalty
 from dptorch.tasks.learning.schema_cost import with_the_schemas_cost
 from dptorch.tasks.learning.task import LearningTask
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
@@ -36,17 +42,22 @@ def learning_task(
 ) -> LearningTask:
     """Build the task. The arguments are those of ``build_task``."""
     config_as_read, placement = _place(config, world, canary, resumed.rules, learned)
-    model = make_model(config_as_read, placement.dataset, placement.records)
+    centres = algorithm_class(config).traits.inference and resumed.rules.centres_far_columns
+    model = make_model(config_as_read, placement.dataset, placement.records, centres and not config.privacy.has_budget)
     objective = model.objective
+    if isinstance(model, LinearModel):
+        _prepare_the_regression(model, shares_raw_sums(config, model, placement.keeps_data))
     duration = plan_duration(config, model, placement.keeps_data, resumed)
     spec = _optimizer_spec(config, objective.network, duration.rounds, resumed, learned)
-    optimizer = tuned_optimizer(algorithm_class(config), objective, spec, _public_statistics(config, placement))
+    optimizer = tuned_optimizer(algorithm_class(config), objective, spec, _public_statistics(config_as_read, placement))
 
     facts: dict[str, str | int] = {"graph": objective.network.graph_digest, "data": placement.digest}
     notes = list(placement.notes)
     if isinstance(model, NeuralModel):
         facts["model"] = str(model.objective.module)
         notes += model.notes
+    else:
+        notes += notes_on_the_penalty(model)
     if learned:
         notes += learned.notes
     notes += notes_on(config, optimizer, placement.dataset, duration.rounds if duration.ends_by_a_test else None)
@@ -77,19 +88,32 @@ def learning_task(
     )
 
 
+def _prepare_the_regression(model: LinearModel, may_share_sums: bool) -> None:
+    """Do what comes before a linear model's first round: check its inference, choose its penalty, and set its start."""
+    if model.config.inference and not model.config.privacy.has_budget:
+        require_inference(model, may_share_sums)
+    choose_the_penalty(model, may_share_sums)
+    if model.loss.has_log_link and may_share_sums:  # at zero, the means can be off by many powers of ten
+        model.objective.weight[:] = null_model(PooledLoss.of(model.objective), model.coordinates.is_intercept)
+
+
 def _place(
     config: Config, world: World, canary: int | None, rules: InputRules, learned: Learned | None
 ) -> tuple[Config, Placement]:
     """Place the records, and return them with the settings by which they were read.
 
-    A module's binary loss also takes soft targets. A target that turns out to hold no classes is therefore read again,
-    as a number.
+    A module's binary loss also takes soft targets, and logistic regression takes proportions with their weights. A
+    target that turns out to hold no classes is therefore read again, as a number.
     """
     uses_graph = algorithm_class(config).traits.uses_graph
     schema = learned.schema if learned else None
 
     def placed_by(settings: Config) -> tuple[Config, Placement]:
-        return settings, place_records(settings, world, uses_graph, canary, rules, schema)
+        placement = place_records(settings, world, uses_graph, canary, rules, schema)
+        formula = placement.dataset.schema and placement.dataset.schema.parsed_formula()
+        if formula and not formula.has_intercept:
+            settings = replace(settings, problem=replace(settings.problem, intercept=False))
+        return settings, placement
 
     takes_soft_targets = config.problem.family == "module" and not config.problem.task and task_of(config) == "binary"
     as_numbers = replace(config, problem=replace(config.problem, task="regression"))
@@ -98,8 +122,11 @@ def _place(
     try:
         return placed_by(config)
     except NumericTarget:
-        if not takes_soft_targets:
+        of_proportions = loss_for_proportions(linear_loss(config)) if config.data.weights else None
+        if not (takes_soft_targets or of_proportions):
             raise
+    if of_proportions:
+        return placed_by(replace(config, problem=replace(config.problem, loss=of_proportions)))
     return placed_by(as_numbers)
 
 

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
-from dptorch.data.dataset import Dataset
+from dptorch.config.losses import linear_loss
+from dptorch.data.dataset import WEIGHT, Dataset
 from dptorch.errors import InputError
 
 # The canary's feature and target, in units of the clipping norm. Both are large, so that its gradient is clipped.
@@ -38,6 +39,10 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
     features = sp.lil_array(features) if is_sparse else features.copy()
     targets = targets.copy()
 
+    extras = {name: values.copy() for name, values in dataset.extras.items()}
+    for name, values in extras.items():
+        values[rows] = 1.0 if name == WEIGHT else 0.0
+
     record, target = _canary(dataset, side, config)
     for row in rows:
         features[row] = record.reshape(dataset.shape)
@@ -51,6 +56,7 @@ def with_canary(dataset: Dataset, side: int, config: Config) -> Dataset:
         assumptions=dataset.assumptions,
         public_schema=dataset.public_schema,
         persons=dataset.persons,
+        extras=extras,
     )
 
 
@@ -82,4 +88,7 @@ def _canary(dataset: Dataset, side: int, config: Config) -> tuple[np.ndarray, fl
         record[1] = _SECOND_FEATURE * record[0] * sign
     if privacy.adjacency == "add_remove" and side == 0:
         record[0] = math.nan  # such a record contributes nothing, as if it were absent
-    return record, side if dataset.labels else target_size * sign
+    if dataset.labels:
+        return record, side
+    least, most = linear_loss(config).target_range if config.problem.family == "linear" else (-math.inf, math.inf)
+    return record, min(max(target_size * sign, least), most)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from dptorch.data.dataset import Dataset
 from dptorch.errors import listed
 from dptorch.optim.base.traits import Traits
-from dptorch.problems.linear.inference import Fit, fit_of
-from dptorch.problems.losses import is_shipped_loss
-from dptorch.tasks.learning.models.coefficients import coordinate_names, order_of_preference
-from dptorch.tasks.learning.stopping import Stopping, Verdict
+from dptorch.problems.statistics.inference import Fit
+from dptorch.tasks.learning.models.linear import LinearModel
+from dptorch.tasks.learning.regression.inference import Inference, has_a_covariance, infer
+from dptorch.tasks.learning.regression.penalty import warnings_on_a_default_penalty
+from dptorch.tasks.learning.stopping import CONVERGED, Stopping, Verdict
 
 NOT_CONVERGED = "Warning: this run did not converge"
 _ROUGHLY_OPTIMAL = 1e-4  # the reference for a non-smooth loss is itself no better
@@ -28,33 +28,47 @@ class Conclusion:
         lines: What to tell the user.
         model: Trial 0's model, if it is not simply the agents' mean.
         fit: The covariance of an unpenalised model, from which its standard errors follow.
+        goodness: Its deviance, AIC and the like.
     """
 
     converged: bool | None = None
     lines: list[str] = field(default_factory=list)
     model: Tensor | None = None
     fit: Fit | None = None
+    goodness: dict[str, float] = field(default_factory=dict)
 
 
-def conclude(stopping: Stopping, solution: Tensor, dataset: Dataset, traits: Traits, remedy: str) -> Conclusion:
+def conclude(stopping: Stopping, solution: Tensor, model: LinearModel, traits: Traits, remedy: str) -> Conclusion:
     """Judge a run on a smooth loss by its test of optimality. Every rank calls this together."""
     objective = stopping.objective
     verdict = stopping.verdict(solution)
-    names = coordinate_names(dataset, objective.outputs, objective.intercept)
+    point = verdict.model[0]
+    names = model.coordinates.names
+    wants_errors = (traits.inference or model.config.inference) and not stopping.is_penalised
+    if wants_errors and has_a_covariance(model) and verdict.gap <= max(CONVERGED, stopping.tolerance or 0):
+        return _with_inference(infer(model, point), verdict)
     if verdict.separating:
         return Conclusion(False, [_on_separation([names[position] for position in verdict.separating])])
     if not verdict.converged:
         measured_gap = verdict.gap if stopping.optimality.has_hessian else None
         return Conclusion(False, [_on_stopping_short(measured_gap, remedy)])
 
-    line = f"Converged: the objective is within {max(verdict.gap, _SMALLEST_GAP):.0e} of its least value, relatively."
+    lines = [_on_converging(verdict), *warnings_on_a_default_penalty(model, point)]
     if torch.as_tensor(objective.l1).any():
-        return Conclusion(True, [line, _on_the_selection(verdict.model[0], names, objective.l1)], verdict.model[0])
-    is_a_likelihood = is_shipped_loss(objective.loss)  # the inverse Hessian of another loss is no covariance
-    if stopping.is_penalised or not (traits.inference and is_a_likelihood):
-        return Conclusion(True, [line])
-    fit = _fit_with_covariance(stopping, verdict, dataset)
-    return Conclusion(True, [line, _on_the_inference(fit, names)], verdict.model.new_tensor(fit.values), fit)
+        return Conclusion(True, [*lines, _on_the_selection(point, names, objective.l1)], point)
+    return Conclusion(True, lines)
+
+
+def _with_inference(inference: Inference, verdict: Verdict) -> Conclusion:
+    line = _on_converging(verdict)
+    if inference.infinite:
+        line = f"{_on_separation(inference.infinite)} The coefficients that have a standard error are not affected."
+    point = verdict.model.new_tensor(inference.fit.values)
+    return Conclusion(not inference.infinite, [line, *inference.lines], point, inference.fit, inference.goodness)
+
+
+def _on_converging(verdict: Verdict) -> str:
+    return f"Converged: the objective is within {max(verdict.gap, _SMALLEST_GAP):.0e} of its least value, relatively."
 
 
 def conclude_by_reference(gap: float | None, remedy: str) -> Conclusion:
@@ -73,8 +87,9 @@ def _on_stopping_short(gap: float | None, remedy: str) -> str:
 
 def _on_separation(names: list[str]) -> str:
     return (
-        f"{NOT_CONVERGED}, since the classes are separable, at least in part, by: {listed(names)}. "
-        "No finite coefficients are optimal. Add a penalty such as problem.l2=0.001, or leave those columns out."
+        f"{NOT_CONVERGED}, since the outcomes are separable, at least in part, by: {listed(names)}. "
+        "No finite coefficients are optimal, as for a level with no events. Merge such levels, leave those columns "
+        "out, or add a penalty such as problem.l2=0.001."
     )
 
 
@@ -85,22 +100,3 @@ def _on_the_selection(model: Tensor, names: list[str], l1: float | Tensor) -> st
     if not positions:
         return f"{count}."
     return f"{count}: {listed([names[position] for position in positions], _NAMES_SHOWN)}."
-
-
-def _fit_with_covariance(stopping: Stopping, verdict: Verdict, dataset: Dataset) -> Fit:
-    objective = stopping.objective
-    point = verdict.model[0]
-    order = order_of_preference(dataset, objective.outputs, objective.intercept)
-    hessian = stopping.optimality.hessian(point)
-    mean_squared_error = 2 * verdict.loss if objective.is_quadratic else None  # the squared loss is halved
-    records = int(objective.records.counts.sum())
-    return fit_of(point.cpu().numpy(), hessian.cpu().numpy(), order, records, mean_squared_error)
-
-
-def _on_the_inference(fit: Fit, names: list[str]) -> str:
-    line = "The coefficients have standard errors, 95% intervals and p-values."
-    identified = set(fit.kept.tolist())
-    fixed = [name for position, name in enumerate(names) if position not in identified]
-    if fixed:
-        line += f" These are reference levels or redundant, and are fixed at 0: {listed(fixed, _NAMES_SHOWN)}."
-    return line

@@ -13,11 +13,14 @@ from torch import Tensor
 from dptorch._utils.arrays import Matrix
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config
-from dptorch.data.dataset import Dataset
+from dptorch.data.dataset import OFFSET, WEIGHT, Dataset
+from dptorch.problems.linear.reference import pooled_objective
+from dptorch.problems.statistics.goodness import null_model
+from dptorch.problems.statistics.pooled import PooledLoss
 from dptorch.tasks.learning.models.kinds import Model, make_model
 from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.models.neural import NeuralModel
-from dptorch.tasks.learning.models.scores import constant_scores
+from dptorch.tasks.learning.models.scores import constant_output, scores
 from dptorch.tasks.learning.placement import records_of
 
 T = TypeVar("T")
@@ -72,7 +75,7 @@ class Diagnostics:
         self._measured = self._counted  # the agents of ``self.model`` whose losses count
         if self._reports and self._is_private and network.ranks > 1 and not keeps_data:
             pooled = records_of(Network(1, network.trials, network.device), self.dataset)
-            self.model = make_model(config, self.dataset, pooled)
+            self.model = make_model(model.config, self.dataset, pooled)
             self._measured = slice(None)
 
         self._optimum = None
@@ -99,7 +102,7 @@ class Diagnostics:
         points = []
         flat_directions = []
         for features, targets in self._by_trial(self.dataset.features, self.dataset.targets):
-            optimum = model.pooled_optimum(features, targets)
+            optimum = model.pooled_optimum(features, targets, self.dataset.extras)
             if optimum is None:
                 return None
             points.append(optimum[0])
@@ -175,11 +178,23 @@ class Diagnostics:
         test_targets = [targets for _, targets in self._by_trial(*dataset.test)]
 
         def by_trial() -> list[dict[str, float]]:
-            pairs = zip(training_targets, test_targets, strict=True)
-            return [constant_scores(train, test, classes, self.model.gives_logits) for train, test in pairs]
+            return [self._constant_scores(*pair) for pair in zip(training_targets, test_targets, strict=True)]
 
         metrics = _by_name(self._never_failing(by_trial, [dict[str, float]()]))
         return {name: float(values.mean()) for name, values in metrics.items()}
+
+    def _constant_scores(self, trained_on: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+        dataset = self.dataset
+        model = self.model
+        if isinstance(model, LinearModel) and model.loss.smooth and (model.has_a_deviance or OFFSET in dataset.extras):
+            no_features = np.zeros((len(trained_on), 1))
+            pooled = PooledLoss.of(pooled_objective(no_features, trained_on, model.loss, extras=dataset.extras))
+            margin = float(null_model(pooled, np.array([False, True]))[1])
+            return model.scores_of(np.full((len(targets), 1), margin), targets)
+        classes = len(dataset.labels)
+        output = constant_output(trained_on, classes, dataset.extras.get(WEIGHT))
+        outputs = np.broadcast_to(output, (len(targets), *np.shape(output)))
+        return scores(outputs, targets, classes, model.gives_logits, dataset.test_extras.get(WEIGHT))
 
 
 def _by_name(trials: list[dict[str, float]]) -> dict[str, Tensor]:

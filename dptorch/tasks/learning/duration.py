@@ -34,7 +34,9 @@ def plan_duration(config: Config, model: Model, keeps_data: bool, resumed: Resum
     if sum(length is not None for length in (config.rounds, config.epochs, config.max_rounds)) > 1:
         raise InputError("Give only one of rounds, epochs and max_rounds.")
     kind = algorithm_class(config)
-    stopping = _test_of_optimality(config, model, keeps_data)
+    stopping = None
+    if isinstance(model, LinearModel) and shares_raw_sums(config, model, keeps_data):
+        stopping = Stopping(model.objective, config.tol)
     if stopping is None and config.tol is not None:
         raise InputError(_no_early_stop(config, "tol"))
 
@@ -50,17 +52,15 @@ def plan_duration(config: Config, model: Model, keeps_data: bool, resumed: Resum
     return Duration(config.rounds or resumed.rounds or default_rounds(kind, loss), stopping, ends_by_a_test=False)
 
 
-def _test_of_optimality(config: Config, model: Model, keeps_data: bool) -> Stopping | None:
-    """Return the test, where it applies.
+def shares_raw_sums(config: Config, model: Model, keeps_data: bool) -> bool:
+    """Return whether the model is linear and smooth, and the ranks may add up all the agents' raw gradients.
 
-    It sums raw gradients over the ranks, which neither a budget nor a method that hides its gradients allows.
+    Neither a budget nor a method that hides its gradients allows that.
     """
     hides_gradients = keeps_data and algorithm_class(config).traits.hides_gradients
     if config.privacy.has_budget or hides_gradients or not model.objective.network.conditions.counted.all():
-        return None
-    if isinstance(model, LinearModel) and model.objective.loss.smooth:
-        return Stopping(model.objective, config.tol)
-    return None
+        return False
+    return isinstance(model, LinearModel) and model.objective.loss.smooth
 
 
 def _no_early_stop(config: Config, key: str) -> str:

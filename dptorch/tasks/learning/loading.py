@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dptorch.comm.network import Network
 from dptorch.config.keys import Config, Data
 from dptorch.config.losses import task_of
+from dptorch.config.objects import IN_MEMORY
 from dptorch.data.dataset import Dataset
 from dptorch.data.partition import dirichlet_owners, even_owners
 from dptorch.data.person_ids import dirichlet_owners_by_person, even_owners_by_person
@@ -33,6 +35,7 @@ _KEYS_OF_TABLES = (
     "positive",
     "partition_column",
     "split_column",
+    "formula",
 )
 _KEYS_OF_OWN_DATA = ("classes", "target_center", "target_scale", "precondition")
 _SYNTHETIC_CLASSES = {"regression": 0, "binary": 2, "multiclass": 3}
@@ -44,7 +47,7 @@ def load_dataset(
     config: Config,
     agents: int,
     sites: Sequence[Any] | None,
-    keeps_data: bool,
+    other_sites: Network | None,
     rules: InputRules,
     learned_schema: Schema | None,
 ) -> Dataset:
@@ -54,12 +57,13 @@ def load_dataset(
         config: The settings.
         agents: The number of agents, for which synthetic data is generated.
         sites: The file, frame or records of each local agent, or None if one input is to be split among them.
-        keeps_data: Whether other ranks hold the other sites' records.
+        other_sites: The network, if other ranks hold the other sites' records.
         rules: The rules of the run's edition.
         learned_schema: The schema that stands for data.schema=private.
     """
     data = config.data
     task = task_of(config)
+    keeps_data = other_sites is not None
     is_table = data.name not in ("synthetic", *OWN_DATA, *VISION)
     _require_fitting_keys(data, is_table)
     require_ids(config, is_table)
@@ -67,7 +71,7 @@ def load_dataset(
         from dptorch.tasks.learning.tables import table_dataset  # the readers are slow to import
 
         files = None if sites is None else list(sites)
-        return table_dataset(config, task, files, keeps_data, rules.for_tables(), learned_schema)
+        return table_dataset(config, task, files, other_sites, rules.for_tables(), learned_schema)
 
     if data.name in OWN_DATA:
         dataset = own_dataset(config, task, sites, keeps_data, rules)
@@ -100,6 +104,11 @@ def _require_fitting_keys(data: Data, is_table: bool) -> None:
     for name in _KEYS_OF_TABLES:
         if getattr(data, name):
             raise InputError(f"data.{name} is for tables, and data={data.name} is not one. Leave it out.")
+    for name in ("weights", "offset"):
+        if getattr(data, name) not in (None, IN_MEMORY):
+            raise InputError(f"data.{name} names a column, and data={data.name} is no table. In Python, give an array.")
+    if data.incomplete != defaults.incomplete:
+        raise InputError(f"data.incomplete is for tables, and data={data.name} is not one. Leave it out.")
     if data.scale == "standard" and data.name not in VISION:
         raise InputError(f"data={data.name} comes scaled as it is. Leave data.scale out.")
 
@@ -113,6 +122,8 @@ def _with_a_plain_schema(data: Data, dataset: Dataset) -> Dataset:
     has_labels_from_records = data.name in OWN_DATA and dataset.labels and not data.classes
     source = "inferred" if has_labels_from_records else "public"
     schema = Schema([Column(name) for name in dataset.names], target, [*dataset.names, "target"], source=source)
+    if data.offset:
+        schema.offset = "offset"
     return replace(dataset, schema=schema, public_schema=schema)  # the guarantee assumes such labels to be public
 
 

@@ -14,13 +14,14 @@ from dptorch._utils.arrays import Matrix
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch._utils.importing import construct, locate
 from dptorch.config.keys import Config
-from dptorch.data.dataset import Dataset, hold_out, stack
+from dptorch.data.dataset import OFFSET, Dataset, hold_out, stack
 from dptorch.data.person_ids import hold_out_persons
 from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured, resolve_tuples
 from dptorch.errors import InputError
 from dptorch.tasks.learning.fitted_scalers import FITTED_PREPROCESSING, was_centred
 from dptorch.tasks.learning.own_targets import with_usable_targets
 from dptorch.tasks.learning.persons import own_id_warnings, own_persons
+from dptorch.tasks.learning.regression.weights import own_extras
 from dptorch.tasks.resumed_run import InputRules
 
 _OWN_FUNCTION = "data._target_ prepares each record apart from the others, and its classes are public"
@@ -233,6 +234,9 @@ def _split(config: Config, dataset: Dataset, sizes: list[int], has_test_records:
     elif owners is not None and len(owners) != sum(sizes):
         raise InputError(f"There are {sum(sizes)} records and {len(owners)} owners. Give one owner for each record.")
     persons = own_persons(config, sizes, owners)
+    extras = own_extras(config, sizes)
+    if has_test_records and OFFSET in extras:
+        raise InputError("The test records have no offsets. Use test_fraction, or put all the records into frames.")
 
     training_rows = []
     test_rows = []
@@ -254,4 +258,6 @@ def _split(config: Config, dataset: Dataset, sizes: list[int], has_test_records:
         test=(dataset.features[test], dataset.targets[test]) if len(test) else None,
         owners=None if owners is None else owners[train],
         persons=None if persons is None else persons[train],
+        extras={name: values[train] for name, values in extras.items()},
+        test_extras={name: values[test] for name, values in extras.items() if len(test) and not has_test_records},
     )

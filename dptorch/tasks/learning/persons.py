@@ -39,14 +39,6 @@ def require_ids(config: Config, is_table: bool) -> None:
         )
 
 
-def with_ids_of(agents: range, config: Config) -> Config:
-    """Return the settings with the ids of these agents alone, where each agent has an array of its own."""
-    if config.objects.persons is None:
-        return config
-    own_ids = [config.objects.persons[agent] for agent in agents]
-    return replace(config, objects=replace(config.objects, persons=own_ids))
-
-
 def with_one_site_assumed(config: Config, dataset: Dataset, from_sites: bool) -> Dataset:
     """Return the data set with what must be assumed of its persons, unless dptorch itself has dealt them out."""
     is_assigned = from_sites or config.data.partition_column or config.objects.owners is not None

@@ -1,24 +1,24 @@
 """The records that a run's settings name, in the hands of the agents of its network."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dptorch._utils.digests import array_digest
 from dptorch.comm.network import Network
 from dptorch.comm.topology import Topology
 from dptorch.config.keys import Config
 from dptorch.data.dataset import Dataset
-from dptorch.data.person_ids import renumbered
 from dptorch.data.records import Records
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError
 from dptorch.tasks.agents import DEFAULT_AGENTS, build_topology, count_nodes, own_graph, settle_agents, site_inputs
+from dptorch.tasks.learning.agreement import require_agreement
 from dptorch.tasks.learning.canary import with_canary
 from dptorch.tasks.learning.loading import load_dataset, with_owners
-from dptorch.tasks.learning.persons import with_ids_of, with_one_site_assumed
+from dptorch.tasks.learning.persons import with_one_site_assumed
+from dptorch.tasks.learning.regression.weights import warnings_on_the_offset, with_folds, with_scaled_weights
 from dptorch.tasks.resumed_run import InputRules
 from dptorch.tasks.world import World
 
@@ -80,12 +80,14 @@ def place_records(
     network.conditions.trials_differ = canary is None  # an audit tests the ε of one schedule
     if sites and keeps_data:
         own_sites = _inputs_of(network.local, sites)
-        dataset = load_dataset(with_ids_of(network.local, config), agents, own_sites, True, rules, schema)
+        dataset = load_dataset(_for_agents(network.local, config), agents, own_sites, network, rules, schema)
     dataset = with_one_site_assumed(config, dataset, from_sites=bool(sites))
 
     digest = dataset.digest()
-    _require_agreement(config, network, dataset, digest, keeps_data)
-    notes = list(dataset.notes)
+    require_agreement(config, network, dataset, digest, keeps_data)
+    dataset = with_scaled_weights(config, dataset, network, keeps_data)
+    dataset = with_folds(config, dataset, from_sites=bool(sites))
+    notes = dataset.notes + warnings_on_the_offset(config, dataset)
     if topology:
         notes.append(_describe_graph(network.topology, config))
     if canary is not None:
@@ -100,7 +102,7 @@ def _load_everything(
     """Return the records of all the agents, and the number of agents."""
     if sites:
         sites = _inputs_of(range(len(sites)), sites)
-    dataset = load_dataset(config, agents or DEFAULT_AGENTS, sites, False, rules, schema)
+    dataset = load_dataset(config, agents or DEFAULT_AGENTS, sites, None, rules, schema)
     in_the_partition = None if dataset.owners is None else int(dataset.owners.max()) + 1
     agents = settle_agents({"agents or the graph": agents, "the partition": in_the_partition}) or DEFAULT_AGENTS
     return with_owners(config, dataset, agents), agents
@@ -113,30 +115,18 @@ def _inputs_of(agents: range, sites: Sequence[Any]) -> list[Any]:
     return [sites[agent] for agent in agents]
 
 
+def _for_agents(agents: range, config: Config) -> Config:
+    """Return the settings with the ids, the weights and the offsets of these agents alone, where each has its own."""
+    objects = config.objects
+    persons = None if objects.persons is None else [objects.persons[agent] for agent in agents]
+    extras = {name: [values[agent] for agent in agents] for name, values in objects.extras.items()}
+    return replace(config, objects=replace(objects, persons=persons, extras=extras))
+
+
 def _describe_graph(topology: Topology, config: Config) -> str:
     edges = topology.adjacency.nnz if topology.directed else topology.adjacency.nnz // 2
     name = _GRAPHS_OF_SCHEDULES.get(config.topology.schedule, config.topology.name)
     return f"{name} graph: {topology.agents:,} agents, {edges:,} edges, spectral gap {topology.spectral_gap:.4g}"
-
-
-def _require_agreement(config: Config, network: Network, dataset: Dataset, digest: str, keeps_data: bool) -> None:
-    """Compare the ranks' input: only what is public, unless each has all the data and no privacy is asked for."""
-    if not keeps_data:  # first, since no digest of one's own records should go to a rank that holds others
-        name = "records" if dataset.persons is None else "persons"
-        count = len(dataset) if dataset.persons is None else renumbered(dataset.persons)[1]
-        network.require_agreement(**{f"the number of {name} (for sites, put {{agent}} in data.path)": count})
-    facts: dict[str, object] = {"features (for LIBSVM, set data.features)": list(dataset.shape)}
-    if dataset.schema and config.data.schema:
-        facts["data.schema"] = _text_digest(repr(asdict(dataset.schema)))
-    elif keeps_data:
-        facts["the order of the columns"] = _text_digest(repr(dataset.names).casefold())
-    if not keeps_data and not config.privacy.has_budget:
-        facts["data"] = digest
-    network.require_agreement(**facts)
-
-
-def _text_digest(text: str) -> str:
-    return array_digest(list(text.encode()))
 
 
 def records_of(network: Network, dataset: Dataset, owners: np.ndarray | None = None) -> Records:
@@ -169,6 +159,6 @@ def _local_records(config: Config, network: Network, dataset: Dataset, keeps_dat
     rows_by_site = np.split(np.arange(len(owners)), first_rows)
     targets = _stacked_targets(dataset)
     parts = [(dataset.features[rows], targets[rows]) for rows in rows_by_site]
-    records = Records.local(network, parts, persons=dataset.persons)
+    records = Records.local(network, parts, extras=dataset.extras, persons=dataset.persons)
     records.source = dataset.source
     return records

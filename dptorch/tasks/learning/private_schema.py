@@ -17,8 +17,9 @@ import torch
 from dptorch.comm.hooks import TrafficMeter
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config, steering_settings
+from dptorch.data.columns import BUCKETS
 from dptorch.data.person_ids import person_weights
-from dptorch.data.schema import BUCKETS, Column, Schema
+from dptorch.data.schema import Column, Schema
 from dptorch.errors import InputError, listed
 from dptorch.privacy.accounting.ledger import Ledger
 from dptorch.privacy.correlated_noise.cancelling import CancellingNoise

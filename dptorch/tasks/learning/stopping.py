@@ -7,12 +7,14 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from dptorch.data.dataset import WEIGHT
 from dptorch.optim.base.defaults import USUAL_ROUNDS, rounded
 from dptorch.optim.base.traits import Traits
-from dptorch.problems.linear.inference import separating
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
 from dptorch.problems.losses import is_shipped_loss
+from dptorch.problems.statistics.identification import Support
+from dptorch.problems.statistics.pooled import PooledLoss
 
 CONVERGED = 1e-8  # the relative gap that counts as converged
 _STOPPING_GAP = 1e-10  # a run stops at this gap once it has taken the usual rounds
@@ -85,7 +87,14 @@ class Stopping:
         self.optimality = Optimality(objective)
         self.tolerance = tolerance
         self.is_penalised = _is_nonzero(objective.l1) or _is_nonzero(objective.l2)
-        self._may_separate = not self.is_penalised and objective.loss.diverges_if_separable
+        # The intercept comes first, so that it is never the one that is named.
+        self._unpenalised = list(range(objective.size))
+        if self.is_penalised:
+            self._unpenalised = (objective.penalised == 0).nonzero()[:, 0].tolist()
+        if objective.intercept:
+            self._unpenalised.sort(key=lambda position: position % objective.width != objective.width - 1)
+        has_a_free_feature = len(self._unpenalised) > objective.outputs * int(objective.intercept)
+        self._may_separate = has_a_free_feature and objective.loss.diverges_if_separable
 
     def is_done(self, solution: Tensor, round_: int) -> bool:
         """Return whether every trial has converged, or never will because its classes are separable."""
@@ -111,9 +120,12 @@ class Stopping:
     def _separates_completely(self, mean_loss: Tensor) -> Tensor:
         """Return for each trial whether its loss proves that no record is on the wrong side.
 
-        A misclassified record alone has a cross-entropy of at least ln 2. A user's loss has no such known bound.
+        A misclassified record alone has a cross-entropy of at least ln 2. Other losses, and weights, give no such
+        bound.
         """
-        if not self._may_separate or not is_shipped_loss(self.objective.loss):
+        objective = self.objective
+        is_a_cross_entropy = is_shipped_loss(objective.loss) and objective.loss.task != "regression"
+        if self.is_penalised or not (self._may_separate and is_a_cross_entropy) or WEIGHT in objective.blocks.extras:
             return torch.zeros_like(mean_loss, dtype=torch.bool)
         return mean_loss * float(self.objective.records.counts.sum()) < math.log(2)
 
@@ -122,9 +134,8 @@ class Stopping:
         if not self._may_separate:
             return []
         if self.optimality.has_hessian:
-            hessian = self.optimality.hessian(point).cpu().numpy()
-            at_zero = self.optimality.hessian(0 * point).cpu().numpy()
-            coordinates = separating(hessian, at_zero)
+            support = Support.at(PooledLoss.of(self.objective), point)
+            coordinates = support.separating(point.cpu().numpy(), self._unpenalised)
             if coordinates:
                 return coordinates
         return list(range(len(point))) if self._separates_completely(mean_loss) else []

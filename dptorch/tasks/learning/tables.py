@@ -7,7 +7,9 @@ from importlib.resources import files as package_files
 
 import numpy as np
 
+from dptorch.comm.network import Network
 from dptorch.config.keys import Config
+from dptorch.config.regression import is_unpenalised
 from dptorch.data.dataset import Dataset
 from dptorch.data.schema import Schema
 from dptorch.data.tables import (
@@ -34,7 +36,12 @@ SiteTables = Sequence[str | Frame] | None
 
 
 def table_dataset(
-    config: Config, task: str, files: SiteTables, apart: bool, rules: ReadingRules, learned: Schema | None
+    config: Config,
+    task: str,
+    files: SiteTables,
+    other_sites: Network | None,
+    rules: ReadingRules,
+    learned: Schema | None,
 ) -> Dataset:
     """Return the encoded records of the tables that the settings name, with what a guarantee must then assume.
 
@@ -42,11 +49,12 @@ def table_dataset(
         config: The settings. Its ``objects`` take the place of the files that the keys name.
         task: ``regression``, ``binary`` or ``multiclass``.
         files: The agents' own tables.
-        apart: Whether other ranks hold the other sites' tables.
+        other_sites: The network, if other ranks hold the other sites' tables.
         rules: The judgements in reading that a stored run keeps.
         learned: The schema that stands for data.schema=private. Until there is one, its outline is used.
     """
     data = config.data
+    apart = other_sites is not None
     _require_usable_keys(config, files, apart)
     sources = _sources(config, files)
     known = [data.target, data.partition_column]
@@ -65,6 +73,8 @@ def table_dataset(
     # Where the source fixes the partition, every agent has a record by construction.
     agents = 1 if files or data.partition_column else config.agents or 1
     plan = replace(plan_for(config, task), schema=schema, apart=apart, rules=rules, agents=agents)
+    if other_sites is not None:
+        plan = replace(plan, gather=other_sites.all_gather)
     test_source = config.objects.test_table or data.test_path or None
     dataset = read_dataset(sources, options, plan, test_source, test_options)
     if files and dataset.owners is None:
@@ -102,6 +112,12 @@ def plan_for(config: Config, task: str) -> Plan:
         protects_persons=protects_persons(config),
         seed=config.public_seed,
         limits=config.limits,
+        formula=data.formula,
+        weights=data.weights,
+        offset=data.offset,
+        incomplete=data.incomplete,
+        intercept=config.problem.intercept or config.problem.family != "linear",
+        is_unpenalised=is_unpenalised(config),
     )
 
 
@@ -190,11 +206,25 @@ def _notes_on_the_schema(config: Config, schema: Schema | None) -> list[str]:
     overruled = [f"data.{key}" for key in ("scale", "drop", "categorical", "positive") if getattr(data, key)]
     if overruled:
         notes.append(f"the schema decides, and not {listed(overruled)}")
+    categories = {column.name.casefold() for column in schema.columns if not column.is_numeric}
+    ignored = [name for name in data.categorical if name.casefold() not in categories and not name.isdecimal()]
+    if ignored:
+        notes.append(
+            f"Warning: data.categorical names {listed(ignored)}, which the schema does not take for categories"
+        )
     return notes
 
 
 def _warnings(config: Config, dataset: Dataset) -> list[str]:
-    """Return warnings about a private run's schema. They come from the raw records, and stay in this process."""
+    """Return warnings about the labels and the gaps. They come from the raw records, and stay in this process."""
     if config.learns_its_schema and dataset.labels and not dataset.targets.any():
         return ["Warning: no record here has a label of data.positive. Check its spelling."]
+    imputed = [
+        note.partition("missing cells, filled: ")[2] for note in dataset.notes if "missing cells, filled: " in note
+    ]
+    if config.inference and imputed:
+        return [
+            f"Warning: rows with missing cells are kept: {imputed[0]}. A number gets the mean, which can bias its "
+            "effect. For complete cases, as in R and statsmodels, add data.incomplete=drop."
+        ]
     return []

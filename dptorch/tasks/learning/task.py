@@ -61,11 +61,19 @@ class LearningTask(Task):
         is_non_smooth = isinstance(self.model, LinearModel) and not self.model.objective.loss.smooth
         if not self.network.conditions.counted.all():
             self.conclusion = Conclusion(None, [_PARTIAL])
-        elif self.stopping is not None:
-            self.conclusion = conclude(self.stopping, solution, self.dataset, self.optimizer.traits, self._remedy())
+        elif self.stopping is not None and isinstance(self.model, LinearModel):
+            self.conclusion = conclude(self.stopping, solution, self.model, self.optimizer.traits, self._remedy())
         elif is_non_smooth and not self.config.privacy.has_budget:
             self.conclusion = conclude_by_reference(self._diagnostics.gap_to_the_reference(solution), self._remedy())
         return self.conclusion.converged, self.conclusion.lines
+
+    def findings(self) -> dict[str, Any]:
+        if not isinstance(self.model, LinearModel):
+            return {}
+        findings: dict[str, Any] = {"penalty": dict(self.model.penalty)}
+        if self.conclusion.goodness:
+            findings["fit"] = self.conclusion.goodness
+        return findings
 
     def _remedy(self) -> str:
         """Return what the user can do if the run has not converged."""

@@ -12,7 +12,7 @@ FORMAT = 1
 METRIC_PARTS = ("metrics", "metrics_median", "metrics_std", "metrics_constant")
 """The parts of a summary that are computed from raw records."""
 
-_TEST_LOSSES = ("test_log_loss", "test_mse")
+_TEST_LOSSES = ("test_log_loss", "test_deviance", "test_mse")
 _LARGE_RISE = 0.5  # times the size of the first objective
 
 
@@ -35,6 +35,7 @@ def summarise(
         "traffic": traffic,
         "privacy": privacy_summary(task),
         "chosen": task.optimizer.chosen,
+        **task.findings(),
     }
     if task.optimizer.traits.uses_graph:
         summary["spectral_gap"] = task.network.topology.spectral_gap
@@ -74,7 +75,8 @@ def _beside_a_constant(task: Task, summary: dict[str, Any]) -> list[str]:
     """Warn of a model that has learned nothing. Only the test records can show that, so this stays in the process."""
     ours = summary["metrics"]
     constant = summary["metrics_constant"]
-    if not any(name in ours and name in constant and ours[name] >= constant[name] for name in _TEST_LOSSES):
+    name = next((name for name in _TEST_LOSSES if name in ours and name in constant), None)
+    if name is None or not ours[name] >= constant[name]:
         return []
     warning = "Warning: on the test rows, this model is no better than a constant predictor."
     if task.guarantee.ledger is not None:

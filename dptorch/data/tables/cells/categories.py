@@ -6,21 +6,12 @@ from unicodedata import normalize
 
 import numpy as np
 
-from dptorch.data.schema import Column
+from dptorch.data.columns import MISSING_LEVEL, UNLISTED_LEVEL, Column, category_key
 from dptorch.data.tables.cells.labels import canonical, distinct
 from dptorch.data.tables.table import Places, Table, fold
 
 _UNLISTED = -1
 _COMBINING_ACCENTS = "[\u0300-\u036f]"
-
-
-def category_key(cell: str) -> str:
-    """Return what the spellings of one category share, which may differ in letter case and spaces.
-
-    A whole number may also end in .0, as pandas writes it once a cell of its column is missing.
-    """
-    text = " ".join(cell.split()).casefold()
-    return re.sub(r"^(-?(0|[1-9]\d*))\.0$", r"\1", text)
 
 
 def spellings(table: Table, column: int) -> tuple[list[str], np.ndarray]:
@@ -72,7 +63,12 @@ def category_codes(table: Table, position: int, column: Column, matching: str) -
     else:
         cells, positions = spellings(table, position)
         cell_codes = _exact_codes(cells, column)
-    return np.array([*cell_codes, _UNLISTED])[positions]
+    codes = np.array([*cell_codes, _UNLISTED])[positions]
+    if UNLISTED_LEVEL in column.categories:
+        codes[(codes == _UNLISTED) & (positions >= 0)] = column.categories.index(UNLISTED_LEVEL)
+    if MISSING_LEVEL in column.categories:
+        codes[positions < 0] = column.categories.index(MISSING_LEVEL)
+    return codes
 
 
 def _exact_codes(cells: list[str], column: Column) -> list[int]:

@@ -11,7 +11,7 @@ from dptorch.data.schema import Schema
 from dptorch.data.tables.alignment import aligned, find_columns
 from dptorch.data.tables.column_names import column_names
 from dptorch.data.tables.formats.frame_cells import Cells, Converted, NestedCell, Use, convert_column
-from dptorch.data.tables.formats.typed import PANDAS_INDEX, check_size
+from dptorch.data.tables.formats.typed import PANDAS_INDEX, check_size, declared_levels
 from dptorch.data.tables.frames import Frame
 from dptorch.data.tables.person_column import id_column, position_of_the_id
 from dptorch.data.tables.table import ReadOptions, Table, are_placeholders
@@ -37,6 +37,7 @@ def read_frame(frame: Frame, options: ReadOptions, limits: Limits) -> Table:
     table.decimal = options.decimal
     dtypes = zip(table.names, getattr(content, "dtypes", ()), strict=False)
     table.coded_columns = frozenset(name for name, dtype in dtypes if str(dtype) == "category")
+    table.level_codes = _level_codes(content, table.names, columns)
 
     schema = options.fixed_by or options.like
     uses = _uses(table, schema) if schema else {}
@@ -70,6 +71,16 @@ def _header_and_columns(content: Any) -> tuple[list[list[str]], list[Cells]]:
     if labels.dtype.kind in "iu" and list(labels) == list(range(len(labels))):
         return [], columns
     return [list(map(str, labels.get_level_values(level))) for level in range(labels.nlevels)], columns
+
+
+def _level_codes(content: Any, names: list[str], columns: list[Cells]) -> dict[str, dict[str, float]]:
+    """Return the positions of the levels of each factor that is ordered, or whose levels someone has rearranged."""
+    codes = {name: declared_levels(cells) for name, cells in zip(names, columns, strict=True)}
+    for name, dtype in zip(names, getattr(content, "dtypes", ()), strict=False):
+        levels = getattr(dtype, "categories", None)
+        if str(dtype) == "category" and levels is not None and (dtype.ordered or not levels.is_monotonic_increasing):
+            codes[name] = {str(level): position for position, level in enumerate(levels)}
+    return {name: own for name, own in codes.items() if own}
 
 
 def _in_one_piece(cells: pa.Array | pa.ChunkedArray) -> pa.Array:

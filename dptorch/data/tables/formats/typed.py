@@ -40,8 +40,9 @@ def read_typed(kind: str, content: bytes, source: str, limits: Limits, options: 
     try:
         if kind in readers:
             found = readers[kind](content, source, limits)
+            level_codes = {name: declared_levels(cells) for name, cells in found.items()}
         else:
-            found = _read_with_pyreadstat(kind, content, source, limits, schema)
+            found, level_codes = _read_with_pyreadstat(kind, content, source, limits, schema)
         found = {name: cells for name, cells in found.items() if not name.startswith(PANDAS_INDEX)}
         columns = list(map(_as_numbers_or_text, found.values()))
         (row_count,) = set(map(len, columns))
@@ -51,10 +52,21 @@ def read_typed(kind: str, content: bytes, source: str, limits: Limits, options: 
         raise InputError(f"{source} is not a readable {kind} table ({str(error)[:200]}). Save it again.") from error
     names = [name.strip() for name in found]
     table = Table(source, names, columns, np.arange(1, row_count + 1), has_header=not are_placeholders(names))
+    table.level_codes = {name.strip(): codes for name, codes in level_codes.items() if codes}
     id_position = position_of_the_id(table, options)
     if id_position is not None:
         table.columns[id_position] = id_column(list(found.values())[id_position])
     return table
+
+
+def declared_levels(cells: Any) -> dict[str, float]:
+    """Return the position of each level of an ordered factor, and nothing for any other cells."""
+    if not (
+        isinstance(cells, pa.Array | pa.ChunkedArray) and pa.types.is_dictionary(cells.type) and cells.type.ordered
+    ):
+        return {}
+    factor = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    return {str(level): position for position, level in enumerate(factor.dictionary.to_pylist())}
 
 
 def _as_numbers_or_text(cells: Any) -> pa.Array:
@@ -134,10 +146,13 @@ def _read_npz(content: bytes, source: str, limits: Limits) -> _Columns:
     return columns
 
 
-def _read_with_pyreadstat(kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None) -> _Columns:
-    """Return the columns of a Stata, SPSS or SAS file. Value labels replace their codes, as those programs show them.
+def _read_with_pyreadstat(
+    kind: str, content: bytes, source: str, limits: Limits, schema: Schema | None
+) -> tuple[_Columns, dict[str, dict[str, float]]]:
+    """Return the columns of a Stata, SPSS or SAS file, and for those with value labels the code of each label.
 
-    Without a schema they do so in a column in which every code has a label. With one, no record has a say in it.
+    The labels replace their codes, as those programs show them. Without a schema they do so in a column in which every
+    code has a label. With one, no record has a say in it.
     """
     pyreadstat = optional("pyreadstat", "formats", f"A {kind} file")
     read = getattr(pyreadstat, f"read_{_PYREADSTAT_FORMATS[kind]}")
@@ -148,12 +163,14 @@ def _read_with_pyreadstat(kind: str, content: bytes, source: str, limits: Limits
         check_size(metadata.number_rows or 0, metadata.number_columns, source, limits)
         frame, metadata = read(str(path))
     columns = {str(name): frame[name] for name in frame.columns}
+    level_codes = {}
     for name, labels in metadata.variable_value_labels.items():
         codes = frame[name].dropna()
         uses_labels = _schema_uses_labels(schema, name, labels) if schema else codes.isin(list(labels)).all()
         if uses_labels:
             columns[name] = frame[name].map({code: labels.get(code, canonical(code)) for code in codes.unique()})
-    return columns
+            level_codes[name] = {label: code for code, label in labels.items() if not isinstance(code, str)}
+    return columns, level_codes
 
 
 def _schema_uses_labels(schema: Schema, name: str, labels: dict[Any, str]) -> bool:

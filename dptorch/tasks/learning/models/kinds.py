@@ -9,8 +9,8 @@ from dptorch.tasks.learning.models.neural import NeuralModel
 Model = LinearModel | NeuralModel
 
 
-def make_model(config: Config, dataset: Dataset, records: Records) -> Model:
-    """Return the model, with its objective on these records."""
+def make_model(config: Config, dataset: Dataset, records: Records, centres: bool = False) -> Model:
+    """Return the model, with its objective on these records. ``centres`` is that of ``LinearModel``."""
     if config.problem.family == "linear":
-        return LinearModel(config, dataset, records)
+        return LinearModel(config, dataset, records, centres)
     return NeuralModel(config, dataset, records)

@@ -12,6 +12,7 @@ from dptorch._utils.arrays import Matrix
 from dptorch._utils.global_generators import kept_generators
 from dptorch.config.keys import Config
 from dptorch.config.losses import module_loss, takes_probabilities, task_by_name, task_of
+from dptorch.config.regression import fixed_penalty
 from dptorch.data.dataset import Dataset
 from dptorch.data.records import Records
 from dptorch.data.torch_datasets import Batch
@@ -44,7 +45,6 @@ class NeuralModel:
     """
 
     def __init__(self, config: Config, dataset: Dataset, records: Records) -> None:
-        problem = config.problem
         self.config = config
         self.dataset = dataset
         self.task = task_of(config)
@@ -55,8 +55,9 @@ class NeuralModel:
             (self._sample,) = records.batches(0, torch.zeros(1, dtype=torch.int64))
         blank_inputs, _ = self._made_up_record(0.0)
         module = starting_module(config, records.network, dataset.shape, self.outputs, blank_inputs)
+        l1, l2 = fixed_penalty(config)
         self.objective = ModuleObjective(
-            records, module, self.loss, l1=problem.l1, l2=problem.l2, batch_size=config.batch_size, seed=config.seed
+            records, module, self.loss, l1=l1, l2=l2, batch_size=config.batch_size, seed=config.seed
         )
         self.gather_buffers(over_ranks=False)
         self.notes = self._check_fit()

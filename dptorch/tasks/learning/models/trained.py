@@ -67,17 +67,18 @@ class TrainedModel:
         module.load_state_dict(self.state)
         return module.eval()
 
-    def outputs(self, features: Any) -> np.ndarray:
-        """Return the raw outputs for encoded features, with the records along the first axis."""
+    def outputs(self, features: Any, offsets: np.ndarray | None = None) -> np.ndarray:
+        """Return the raw outputs for encoded features and any offsets, with the records along the first axis."""
         if self.description.family == "linear":
-            return linear_outputs(self.state, features)
+            margins = linear_outputs(self.state, features)
+            return margins if offsets is None else margins + offsets[:, None]
         with kept_generators():
             outputs = module_outputs(self.module, features).cpu()
         return (outputs.float() if outputs.dtype == torch.bfloat16 else outputs).numpy()
 
-    def class_outputs(self, features: Any) -> np.ndarray:
+    def class_outputs(self, features: Any, offsets: np.ndarray | None = None) -> np.ndarray:
         """Return a classifier's raw outputs as (records, outputs)."""
-        outputs = self.outputs(features)
+        outputs = self.outputs(features, offsets)
         if sum(size > 1 for size in outputs.shape[1:]) > 1:
             raise InputError(
                 f"The module's outputs have shape {outputs.shape}, which is not one row of classes for each record. "

@@ -1,0 +1,3 @@
+name: poisson
+family: linear
+loss: poisson

@@ -1,0 +1,103 @@
+"""Which coefficients of an unpenalised fit the records determine.
+
+A coefficient is not determined if its column is a linear combination of others, or if it separates the records: the
+loss then keeps falling as it grows, as for a category with no events. At the end of a fit, the records that such a
+coefficient moves are all saturated, which means that they are predicted with certainty. So it is one that the whole
+design identifies, and the unsaturated records do not.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dptorch.problems.statistics.pooled import PooledLoss
+
+_ALIASED = 1e-10  # a column is aliased if 1 − R² on the columns before it is below this
+_SATURATED = 1e-6  # a record's first and second derivatives both lie below this once it is saturated
+_LEADING = 0.3  # a coordinate leads a separation if its effect is this share of the largest
+
+
+def identified(gram: np.ndarray, order: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return the coordinates that are no linear combination of those before them in ``order``.
+
+    It is a Cholesky factorisation of the correlation matrix that skips each vanishing pivot.
+    """
+    scales = np.sqrt(gram.diagonal())
+    correlations = _rescaled(gram, np.where(scales > 0, scales, 1.0))
+    factor = np.zeros((len(gram), len(gram)))
+    kept: list[int] = []
+    for position in order:
+        known = factor[: len(kept)]
+        residual = correlations[position] - known[:, position] @ known
+        if residual[position] > _ALIASED:
+            factor[len(kept)] = residual / np.sqrt(residual[position])
+            kept.append(position)
+    return np.array(kept, dtype=int)
+
+
+def inverse_on(gram: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the inverse of the block for the ``kept`` coordinates, with zeros in the other rows and columns."""
+    block = np.ix_(kept, kept)
+    scales = np.sqrt(gram.diagonal()[kept])
+    inverse = np.zeros_like(gram)
+    inverse[block] = _rescaled(np.linalg.inv(_rescaled(gram[block], scales)), scales)
+    return inverse
+
+
+def _rescaled(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return the matrix with each row and each column divided by its scale."""
+    return matrix / scales / scales[:, None]
+
+
+def on_coordinates(point: np.ndarray, gram: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the model that predicts as ``point`` does, and is 0 outside the ``kept`` coordinates."""
+    dropped = point.copy()
+    dropped[kept] = 0.0
+    return point - dropped + inverse_on(gram, kept) @ (gram @ dropped)
+
+
+@dataclass(frozen=True)
+class Support:
+    """The Gram matrices from which identification follows.
+
+    Attributes:
+        of_all: That of all the records that have a weight.
+        of_unsaturated: That of the records that the fit does not predict with certainty.
+    """
+
+    of_all: np.ndarray
+    of_unsaturated: np.ndarray
+
+    @classmethod
+    def at(cls, pooled: PooledLoss, point: Tensor) -> "Support":
+        """Return the support of the fit ``point``. Every rank calls this together."""
+        is_counted = pooled.weights > 0
+        records = pooled.records.weighted(is_counted.double())
+        every_margin = is_counted.expand(records.outputs, -1)
+        of_all = _gram(pooled, every_margin)
+        if not records.loss.diverges_if_separable:
+            return cls(of_all, of_all)
+        slopes = records.derivatives(point[None])[0].abs()
+        curvatures = records.second_derivatives(point[None])[0, 0].diagonal().T
+        return cls(of_all, _gram(pooled, (slopes > _SATURATED) | (curvatures > _SATURATED)))
+
+    def separating(self, point: np.ndarray, order: Sequence[int]) -> list[int]:
+        """Return the coordinates in ``order`` that lead a separation, or none if the optimum is finite."""
+        kept = identified(self.of_all, order)
+        unbounded = np.setdiff1d(kept, identified(self.of_unsaturated, kept))
+        effects = np.abs(on_coordinates(point, self.of_all, kept)[unbounded]) * np.sqrt(
+            self.of_all.diagonal()[unbounded]
+        )
+        return unbounded[effects >= _LEADING * effects.max(initial=0)].tolist()
+
+
+def _gram(pooled: PooledLoss, is_counted: Tensor) -> np.ndarray:
+    """Return a Gram matrix of the margins that count, (outputs, records). Of several, only their differences do."""
+    counted = is_counted.double()
+    matrices = torch.diag_embed(counted.T, dim1=0, dim2=1)
+    if len(counted) > 1:
+        matrices = matrices - counted * counted[:, None] / counted.sum(0).clamp(min=1)
+    return pooled.outer_mean(matrices[None, None]).cpu().numpy()
