@@ -7,8 +7,13 @@ import sys
 import pytest
 import yaml
 from helpers import launch, read_rows
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.types import RunMode
+from omegaconf import OmegaConf
 
 import dptorch as dp
+from dptorch.cli.hydra.app import hydra_app
+from dptorch.cli.hydra.overrides import Request
 from dptorch.cli.main import main
 
 
@@ -33,6 +38,37 @@ def test_cfg_prints_what_a_run_would_use(shown, work):
     assert shown("run --cfg job --resolve -p privacy.epsilon experiment=demo") == 2.0
     assert shown("--cfg hydra hydra/launcher=joblib")["hydra"]["launcher"]["n_jobs"] == -1
     assert not list(work.iterdir())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "",
+        "rounds=3 algorithm=dgd algorithm.lr=0.1 topology=star",
+        "~privacy.epsilon +experiment=demo ++rounds=${agents}",
+        "experiment=cloud_7 ~algorithm.lr",
+        "problem=mlp problem.args.hidden=[3,4] data=digits",
+    ],
+)
+def test_groups_that_were_merged_before_give_what_hydra_alone_composes(work, monkeypatch, line):
+    request = Request().plus(*line.split())
+    with hydra_app(request) as app:
+        app.compose(request.plus("seed=7", "data.drop=[a]")).agents = 99  # none of which may linger
+        monkeypatch.chdir(work.parent)
+        found = app.compose(request)
+        plain = ConfigLoaderImpl(app.hydra.config_loader.get_search_path())
+        expected = plain.load_configuration(app.name, app.arguments(request), RunMode.RUN)
+    expected.hydra.job.num = expected.hydra.job.id = 0
+    assert OmegaConf.to_yaml(found) == OmegaConf.to_yaml(expected)
+    assert OmegaConf.is_struct(found)
+    assert not OmegaConf.is_struct(found.algorithm)
+
+
+def test_a_users_file_is_read_anew(shown, work):
+    (work / "mine/experiment").mkdir(parents=True)
+    for rounds in (3, 4):
+        (work / "mine/experiment/own.yaml").write_text(f"# @package _global_\nrounds: {rounds}\n")
+        assert shown("run -cd mine experiment=own")["rounds"] == rounds
 
 
 def test_info_is_hydras(work, capsys):

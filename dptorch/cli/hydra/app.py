@@ -18,6 +18,7 @@ from hydra.conf import HydraConf
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.core.utils import JobRuntime, setup_globals
@@ -28,6 +29,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from dptorch.cli.hydra.loading import Loader
 from dptorch.cli.hydra.overrides import Request
 from dptorch.cli.hydra.primary import SCHEMA, primary_config, schema
 from dptorch.cli.hydra.quoting import for_hydra
@@ -42,11 +44,15 @@ _MAX_MESSAGE_LENGTH = 400  # Hydra's messages can go on to list every option of 
 
 @dataclass
 class App:
-    """An app is an instance of Hydra, the name of its primary config, and the request that it was set up for."""
+    """An app is an instance of Hydra, the name of its primary config, and the request that it was set up for.
+
+    ``shipped_loader`` is Hydra's loader if it reads no config but those that ship with dptorch, and otherwise None.
+    """
 
     hydra: Hydra
     name: str
     request: Request
+    shipped_loader: Loader | None = None
 
     def arguments(self, request: Request, sweeping: bool = False) -> list[str]:
         """Return a request's overrides in Hydra's grammar. Raise an error if one needs a plugin that is missing."""
@@ -61,12 +67,17 @@ class App:
 
         ``number`` is the run's place in a sweep.
         """
-        mode = RunMode.MULTIRUN if sweeping else RunMode.RUN
-        node = self.hydra.compose_config(self.name, self.arguments(request, sweeping), mode)
+        arguments = self.arguments(request, sweeping)
+        node = None
+        if self.shipped_loader is not None and not sweeping:
+            node = self.shipped_loader.load_shipped(self.name, _NO_LOGGING, arguments[len(_NO_LOGGING) :])
+        if node is None:
+            node = self.hydra.compose_config(self.name, arguments, RunMode.MULTIRUN if sweeping else RunMode.RUN)
         with read_write(node.hydra), open_dict(node.hydra):
             node.hydra.job.num = number
             node.hydra.job.id = number
-        HydraConfig.instance().set_config(node)
+        OmegaConf.set_readonly(node.hydra, True)
+        HydraConfig.instance().cfg = cast(HydraConf, node)  # set_config would copy the whole hydra node
         return node
 
     def grid(self, node: DictConfig) -> list[list[str]] | None:
@@ -128,12 +139,16 @@ def hydra_app(request: Request, stored: Tree | None = None) -> Iterator[App]:
         search_path = [f"file://{folder}" for folder in other_folders]
         search_path.extend(OmegaConf.select(node, "hydra.searchpath") or [])
         OmegaConf.update(node, "hydra.searchpath", search_path)
-        ConfigStore.instance().store(SCHEMA, schema())
-        ConfigStore.instance().store(name, node)
+        store = ConfigStore.instance()
+        if store.get_type(f"{SCHEMA}.yaml") == ObjectType.NOT_FOUND:  # storing it rebuilds every key
+            store.store(SCHEMA, schema())
+        store.store(name, node)
         OmegaConf.register_new_resolver("now", partial(_start_time, request), replace=True)
         hydra = GlobalHydra.instance().hydra
         assert hydra is not None
-        yield App(hydra, name, request)
+        loader = hydra.config_loader = Loader(hydra.config_loader.get_search_path())
+        is_shipped = stored is None and not (request.config_name or request.config_path or request.config_dir)
+        yield App(hydra, name, request, loader if is_shipped else None)
 
 
 def _start_time(request: Request, pattern: str) -> str:
