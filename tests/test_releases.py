@@ -62,21 +62,45 @@ def test_a_finished_run_predicts_lends_its_schema_and_runs_on(run, work):
     np.testing.assert_allclose(solution(resumed), solution(work, "solution_after_8_rounds.csv"), atol=1e-12)
 
 
+ON_ONE_PROCESS = [entry for entry in entries("interrupted.json") if entry.values[1] != "two_ranks"]
+ON_TWO_RANKS = [entry.values for entry in entries("interrupted.json") if entry.values[1] == "two_ranks"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("repeats_the_command", [False, True])
-@pytest.mark.parametrize("release, name, stored", entries("interrupted.json"))
+@pytest.mark.parametrize("release, name, stored", ON_ONE_PROCESS)
 def test_an_interrupted_run_ends_as_it_would_have(run, work, release, name, stored, repeats_the_command):
     unpack(release, work, name)
-    line = f"{stored['line'] if repeats_the_command else ''} resume=true out={name}"
-    if name == "two_ranks":
-        result = launch([*torchrun(2), "-m", "dptorch", "run", *line.split()])
-        assert result.returncode == 0, result.stderr
-    else:
-        run(line)
+    run(line_that_resumes(name, stored, repeats_the_command))
+    assert_ends_as_stored(work / name, stored)
+
+
+@pytest.mark.slow
+def test_interrupted_runs_on_two_ranks_end_as_they_would_have(work):
+    arguments = []
+    expected = {}
+    for release, name, stored in ON_TWO_RANKS:
+        for repeats_the_command in (False, True):
+            folder = work / f"{release.name}-{repeats_the_command}"
+            unpack(release, folder, name)
+            arguments += [f"@{folder}", f"run {line_that_resumes(name, stored, repeats_the_command)}"]
+            expected[folder / name] = stored
+    result = launch([*torchrun(2), str(Path(__file__).parent / "scripts/commands.py"), *arguments])
+    assert result.returncode == 0, result.stderr
+    assert expected
+    for folder, stored in expected.items():
+        assert_ends_as_stored(folder, stored)
+
+
+def line_that_resumes(name, stored, repeats_the_command):
+    return f"{stored['line'] if repeats_the_command else ''} resume=true out={name}"
+
+
+def assert_ends_as_stored(folder, stored):
     tolerance = 1e-6 if "problem=mlp" in stored["line"] else 1e-10
-    np.testing.assert_allclose(solution(work / name), stored["solution"], atol=tolerance)
-    spent = json.loads((work / name / "summary.json").read_text())["privacy"]["epsilon"]
-    assert (spent or 0) == pytest.approx(stored["epsilon"] or 0, rel=1e-3)
+    np.testing.assert_allclose(solution(folder), stored["solution"], atol=tolerance, err_msg=str(folder))
+    spent = json.loads((folder / "summary.json").read_text())["privacy"]["epsilon"]
+    assert (spent or 0) == pytest.approx(stored["epsilon"] or 0, rel=1e-3), folder
 
 
 @pytest.mark.parametrize("release, file, expected", entries("loops.json"))
