@@ -32,10 +32,13 @@ def assert_same_run(first, second):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", [PYTHON, torchrun(2)], ids=["simulated", "torchrun"])
-def test_a_run_killed_again_and_again_ends_bit_for_bit(work, launcher):
-    rounds = 2500 if launcher == PYTHON else 700  # it must outlast each kill
+def test_a_run_killed_again_and_again_ends_bit_for_bit(run, work, launcher):
+    rounds = 1500 if launcher == PYTHON else 700  # it must outlast each kill
     line = f"{LONG} algorithm=dgd faults.loss=0.2 faults.delay=1 faults.sleep=0.2 rounds={rounds}"
-    assert start(launcher, f"{line} out=whole").wait(200) == 0
+    if launcher == PYTHON:
+        run(f"{line} out=whole")
+    else:
+        assert start(launcher, f"{line} out=whole").wait(200) == 0
     chance = random.Random(0)
     for round_, number in [(0, signal.SIGKILL), (100, signal.SIGTERM), (240, signal.SIGKILL)]:
         process = start(launcher, f"{line} out=broken resume=true")
@@ -60,7 +63,7 @@ def test_torchrun_restarts_by_itself(run, work):
 
 @pytest.mark.slow
 def test_a_frozen_rank_is_named(work):
-    process = start(torchrun(2), "algorithm=dgd rounds=10000000 checkpoint_every=50 timeout=3 out=a")
+    process = start(torchrun(2), "algorithm=dgd rounds=10000000 checkpoint_every=50 timeout=3 reference=false out=a")
     wait_for_round("a", 50, process)
     frozen, other = workers(process)
     os.kill(frozen, signal.SIGSTOP)

@@ -13,7 +13,7 @@ from dptorch.comm.transports.tls import FLIGHTS, sealed_size, sessions_for
 from dptorch.errors import InputError
 
 MEDDLE = str(Path(__file__).parents[2] / "scripts" / "meddle.py")
-LINE = "reference=false algorithm=extra agents=2 problem=logistic data=breast_cancer rounds=60 log_every=1 seed=1"
+LINE = "reference=false algorithm=extra agents=2 problem=logistic rounds=60 log_every=1 seed=1"
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_the_wire_shows_no_config_and_no_model(sites, work):
         assert [rank.status for rank in ranks] == [0, 0], ranks
         sent = b"".join((work / f"sent{rank}").read_bytes() for rank in (0, 1))
         state = torch.load(work / out / "checkpoints/rank1-round000000060.pt")["model"][0].numpy()
-        assert (b"breast_cancer" in sent) == (out == "plain")
+        assert (b"logistic" in sent) == (out == "plain")
         assert (state.tobytes() in sent) == (out == "plain")
         for rank in (0, 1):
             (work / f"sent{rank}").unlink()
