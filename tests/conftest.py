@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import launch, torchrun
 from hypothesis import settings
 
 from dptorch.cli.main import main
@@ -21,6 +22,38 @@ STARTUP = Path(__file__).resolve().parent / "scripts" / "startup"
 
 runpy.run_path(str(STARTUP / "sitecustomize.py"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.environ.get("PYTHONPATH")]))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Begin each worker's share with long tests, so that only short ones are left to even out at the end.
+
+    xdist's worksteal gives each worker one stretch of the list. The tests that share a launch go to the same one.
+    """
+    workers = getattr(config, "workerinput", {}).get("workercount", 1)
+    if workers == 1:
+        return
+    sharing = [item for item in items if "scripts_on_two_ranks" in item.fixturenames]
+    long = [item for item in items if item.get_closest_marker("long") and item not in sharing]
+    moved = {*sharing, *long}
+    rest = [item for item in items if item not in moved]
+    ordered = []
+    for worker in range(workers):
+        share = long[worker::workers] + (sharing if worker == 0 else [])
+        room = max((len(items) - len(ordered)) // (workers - worker) - len(share), 0)
+        ordered += share + rest[:room]
+        del rest[:room]
+    items[:] = ordered + rest
+
+
+@pytest.fixture(scope="session")
+def scripts_on_two_ranks(tmp_path_factory):
+    """The folder in which one launch has run several scripts. A launch of its own would cost each ten seconds."""
+    folder = tmp_path_factory.mktemp("two_ranks")
+    scripts = ["fit_on_ranks.py fits", "curious_ranks.py guarantees.json", "persons_on_ranks.py persons"]
+    launched = launch([*torchrun(2), str(STARTUP.with_name("in_turn.py")), *scripts], cwd=folder)
+    assert launched.returncode == 0, launched.stderr
+    return folder
 
 
 @pytest.fixture(autouse=True)

@@ -58,6 +58,7 @@ def test_recipes(work, monkeypatch, capsys, name):
     assert re.search(r"Wrote runs/|pooled|error", capsys.readouterr().out)
 
 
+@pytest.mark.long
 def test_the_tutorial_runs_as_it_is_written(work, capsys):
     """Each command prints the lines that the page shows below it, figures aside."""
     shutil.copy(ROOT / "recipes/hospitals.py", work)

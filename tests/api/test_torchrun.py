@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import launch, torchrun
 
 pytestmark = pytest.mark.slow
 
@@ -14,13 +13,11 @@ SCRIPT = Path(__file__).parents[1] / "scripts/fit_on_ranks.py"
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_every_rank_gets_the_model_that_one_process_does(work):
-    launched = launch([*torchrun(2), str(SCRIPT), "found"])
-    assert launched.returncode == 0, launched.stderr
+def test_every_rank_gets_the_model_that_one_process_does(work, scripts_on_two_ranks):
     expected = runpy.run_path(str(SCRIPT))["fits"]()
-    assert "(31,)" in (work / "refusal1").read_text()
-    assert "(31,)" not in (work / "refusal0").read_text()
+    assert "(31,)" in (scripts_on_two_ranks / "refusal1").read_text()
+    assert "(31,)" not in (scripts_on_two_ranks / "refusal0").read_text()
     for rank in range(2):
-        found = pickle.loads((work / f"found{rank}").read_bytes())
+        found = pickle.loads((scripts_on_two_ranks / f"fits{rank}").read_bytes())
         for name in expected:
             np.testing.assert_allclose(found[name], expected[name], atol=1e-6, err_msg=name)

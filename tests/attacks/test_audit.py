@@ -61,6 +61,7 @@ def test_planted_faults_are_caught(fault):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_published_dzoa_is_refuted(work):
     line = "audit experiment=dzoa_paper algorithm=dzoa privacy.round_epsilon=0.15 rounds=1 seed=0 audit.runs=1500"
     assert main([*line.split(), "out=audit"]) == 1
@@ -81,7 +82,9 @@ CONSTRAINED = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("line", [*LEARNING, *CONSTRAINED, "algorithm=dgd rounds=2 batch_size=15"])
-def test_every_certified_algorithm_is_consistent(run, line):
+def test_every_certified_algorithm_is_consistent(run, monkeypatch, line):
+    if line in LEARNING[1:]:  # the figures take half of the time, and the other lines draw them
+        monkeypatch.setattr("dptorch.cli.commands.audit.draw_audit", lambda result, delta: {})
     out = run(f"{line} privacy.epsilon=6 seed=0 audit.runs=2000", command="audit")["out"]
     result = json.loads((out / "audit.json").read_text())
     assert result["verdict"] == "consistent"

@@ -10,6 +10,7 @@ import dptorch as dp
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_demo_tells_the_truth(run):
     out = run("", command="leak")["out"]
     table = {(row["algorithm"], row["attack"]): row for row in json.loads((out / "leak.json").read_text())}

@@ -45,6 +45,7 @@ TABLE = {a: SPECIAL.get(a, f"algorithm={a} privacy.epsilon=5") for a in shipped_
 OF_THE_LAUNCH = ("guarantee", "adversary", "assumptions")
 
 
+@pytest.mark.long
 def test_one_two_and_three_processes_agree_for_every_algorithm(work):
     (work / "trace.csv").write_text("".join(f"{k % 2},{k},{(k + 1) % 7}\n" for k in range(7)))
     for processes in (1, 2, 3):
@@ -70,6 +71,7 @@ def test_one_two_and_three_processes_agree_for_every_algorithm(work):
             assert len(list(folder.glob("events.*"))) == 1
 
 
+@pytest.mark.long
 def test_the_library_on_three_processes(work):
     result = launch([*torchrun(3), str(SCRIPTS / "library.py")])
     assert result.returncode == 0, result.stderr

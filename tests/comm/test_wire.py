@@ -53,6 +53,7 @@ def lines():
     yield f"algorithm=fedavg problem=mlp problem.loss=mse_loss {POOLED}"
 
 
+@pytest.mark.long
 def test_nothing_from_raw_data_goes_around_a_mechanism(work):
     for seed, folder in enumerate("ab"):
         write_input(work / folder, seed)

@@ -13,6 +13,7 @@ import dptorch as dp
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [dp.Lasso, dp.ElasticNet, dp.LogisticRegression])
+@pytest.mark.long
 def test_scikit_learns_own_checks(kind):
     assert len(check_estimator(kind())) > 40
 

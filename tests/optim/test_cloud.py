@@ -117,6 +117,7 @@ def test_no_move_of_one_agent_exceeds_the_tight_ledger(make, noise):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_tight_preset_is_accurate_at_the_joint_budget(run):
     summary = run("experiment=cloud_7 algorithm.variant=tight rounds=50000 trials=10 seed=1")
     assert summary["privacy"]["epsilon"] <= math.log(3)

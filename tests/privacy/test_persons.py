@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 import torch.nn.functional as F
-from helpers import PRIVATE_METHODS, launch, torchrun
+from helpers import PRIVATE_METHODS
 
 import dptorch as dp
 from dptorch.api.keywords import settings_of
@@ -240,11 +240,9 @@ def test_one_row_for_each_person_is_the_run_on_records():
 
 
 @pytest.mark.slow
-def test_sites_on_two_ranks_gather_no_number_of_rows(work):
+def test_sites_on_two_ranks_gather_no_number_of_rows(work, scripts_on_two_ranks):
     script = Path(__file__).parents[1] / "scripts/persons_on_ranks.py"
-    launched = launch([*torchrun(2), str(script), "found"])
-    assert launched.returncode == 0, launched.stderr
-    models, gathered = pickle.loads((work / "found1").read_bytes())
+    models, gathered = pickle.loads((scripts_on_two_ranks / "persons1").read_bytes())
     np.testing.assert_allclose(models, [runpy.run_path(str(script))["fits"](1)] * 2, atol=1e-5)
     assert len(gathered[0]) > 10
     assert gathered[0] == gathered[1]

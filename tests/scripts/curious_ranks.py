@@ -1,7 +1,9 @@
-"""The guarantees of correlated noise on two ranks, as JSON on the last line that rank 0 prints."""
+"""The guarantees of correlated noise on two ranks, which rank 0 saves as JSON."""
 
 import json
 import os
+import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -17,4 +19,4 @@ found = {
     "all records everywhere": dp.fit("ridge", (X, X[:, 0]), epsilon=1.0, rounds=1),
 }
 if os.environ["RANK"] == "0":
-    print(json.dumps({name: result.guarantee for name, result in found.items()}))
+    Path(sys.argv[1]).write_text(json.dumps({name: result.guarantee for name, result in found.items()}))

@@ -2,13 +2,11 @@
 
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import launch, torchrun
 from scipy.optimize import brentq
 from scipy.stats import norm
 from sklearn.compose import TransformedTargetRegressor
@@ -258,10 +256,8 @@ def test_a_row_that_holds_the_average_is_refused_however_many_others_say_so(coun
 
 
 @pytest.mark.slow
-def test_the_adversary_is_stated_for_the_launch(work):
-    launched = launch([*torchrun(2), str(Path(__file__).parents[1] / "scripts/curious_ranks.py")])
-    assert launched.returncode == 0, launched.stderr
-    found = json.loads(launched.stdout.splitlines()[-1])
+def test_the_adversary_is_stated_for_the_launch(scripts_on_two_ranks):
+    found = json.loads((scripts_on_two_ranks / "guarantees.json").read_text())
     assert found["three to a rank"]["guarantee"] == "conditional"
     assert "privacy.coalition=3" in found["three to a rank"]["assumptions"][0]
     assert found["covered"]["guarantee"] == "certified"

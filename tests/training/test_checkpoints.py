@@ -32,6 +32,7 @@ def assert_same_run(first, second):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", [PYTHON, torchrun(2)], ids=["simulated", "torchrun"])
+@pytest.mark.long
 def test_a_run_killed_again_and_again_ends_bit_for_bit(run, work, launcher):
     rounds = 1500 if launcher == PYTHON else 700  # it must outlast each kill
     line = f"{LONG} algorithm=dgd faults.loss=0.2 faults.delay=1 faults.sleep=0.2 rounds={rounds}"
@@ -52,6 +53,7 @@ def test_a_run_killed_again_and_again_ends_bit_for_bit(run, work, launcher):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_torchrun_restarts_by_itself(run, work):
     process = start([*torchrun(2), "--max-restarts=1"], f"{LONG} out=restarted")
     wait_for_round("restarted", 100, process)

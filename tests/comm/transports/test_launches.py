@@ -31,6 +31,7 @@ def test_a_launch_that_looks_like_the_last_does_not_overwrite_it(work):
     assert (work / "a/solution.csv").read_bytes() == before
 
 
+@pytest.mark.long
 def test_sites_keep_their_agents_and_survive_a_kill_under_c10d(work):
     """That rendezvous numbers the hosts as it likes, and their restart counts drift apart."""
     line = f"{RUN} algorithm=dgd agents=2 privacy.epsilon=1 seed=1 rounds=600 checkpoint_every=50 log_every=100".split()
@@ -103,6 +104,7 @@ def test_a_refused_start_blocks_no_retry_and_every_site_is_told(work):
     assert "encrypted" in json.loads((work / "out0/summary.json").read_text())["privacy"]["assumptions"][0]
 
 
+@pytest.mark.long
 def test_the_study_runs_as_it_is_written(work):
     page = (ROOT / "docs/study.md").read_text(encoding="utf-8")
     port = free_port()
@@ -152,6 +154,7 @@ def test_a_device_that_cannot_serve_gets_a_message(refused, work):
     assert all("device=cuda is not available" in end.errors for end in ends), ends
 
 
+@pytest.mark.long
 def test_a_peer_cannot_make_a_site_replay_its_noise_on_other_values(work):
     for site in (0, 1):
         (work / f"site{site}.csv").write_text("x,y\n" + f"1,{site}\n2,5\n" * 5)
