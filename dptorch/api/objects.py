@@ -223,7 +223,7 @@ def require_fitting_extras(draft: Draft) -> None:
     by_agent = draft.objects.get("by_agent")
     for name, values in draft.objects.get("extras", {}).items():
         if draft.tree["data"]["name"] != "memory":
-            raise InputError(f"A {name} for each record goes with arrays. For a table, give its column's name.")
+            raise InputError(f"Numbers as {name}s go with arrays. For a table, give the name of their column.")
         if by_agent is not None and not (isinstance(values, list | tuple) and len(values) == len(by_agent)):
             raise InputError(f"The data is a list for {len(by_agent)} agents, so give a list with each one's {name}s.")
 

@@ -83,6 +83,8 @@ class LogisticRegression(ClassifierMixin, DecentralizedEstimator):
         l1, l2 = self._penalties(self._total_weight(weights, X.shape[0]))
         declared = None if self.classes is None else classes
         self.coef_, self.intercept_ = self._train(problem, X, y, weights, owners=owners, l1=l1, l2=l2, classes=declared)
+        if len(classes) > 2:  # only their differences matter, and scikit-learn's add up to 0
+            self.intercept_ = self.intercept_ - self.intercept_.mean()
         self.classes_ = classes
         return self
 

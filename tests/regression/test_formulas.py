@@ -34,7 +34,7 @@ def test_a_formula_means_what_it_does_in_statsmodels(ours, theirs):
 def test_awkward_names_comparisons_and_a_computed_outcome():
     frame = cohort().rename(columns={"age": "age (y)", "dose": "Dose.mg", "sex": "class"})
     result = dp.fit(
-        "logistic", frame, formula="I(score > 55) ~ I(`age (y)` >= 65) + log(Dose.mg) + class", inference=True
+        "logistic", frame, formula="I(score > 55) ~ I(`age (y)` >= 65) + log(Dose.mg) + C(class)", inference=True
     )
     plain = cohort().assign(high=lambda rows: (rows.score > 55) * 1, old=lambda rows: (rows.age >= 65) * 1)
     expected = by_statsmodels(plain, "logistic", "high ~ old + np.log(dose) + sex")
@@ -85,7 +85,11 @@ def test_a_schema_from_the_private_rows_is_known_under_any_model(keywords):
         ("score ~ age + score", "also the target"),
         ("score ~ age + (1|ward)", "no random effects"),
         ("score + died ~ age", "one response"),
+        ("cbind(died, n) ~ age", "weigh by n"),
         ("score ~ 1", "no term"),
+        ("score ~ I(age > 60):dose", "two levels"),
+        ("score ~ C(n) + n:age", "both as categories and as a number"),
+        ("score ~ C(ward, ref='east') + age:C(ward, ref='west')", "two reference levels"),
         ("score ~ " + "(" * 500 + "age", "Cannot read"),
         ("score ~ .**40", "limits.columns"),
         ("score ~ " + "*".join(f"I(age + {k})" for k in range(40)), "limits.columns"),
@@ -101,3 +105,31 @@ def test_a_bad_formula_is_refused_with_its_cause(formula, message, work):
 def test_a_dot_spans_a_wide_table():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 1200))).add_prefix("x ")
     assert len(dp.make_schema(frame, formula="`x 0` ~ .").features) == 1199
+
+
+def test_the_response_may_name_its_reference_or_its_event():
+    frame = cohort().replace({"died": {0: "survived", 1: "died"}})
+    expected = by_statsmodels(cohort(), "logistic", "died ~ sex")
+    result = dp.fit("logistic", frame, formula="C(died, ref='survived') ~ sex", inference=True)
+    assert_as_statsmodels(result.coefficients, result.coefficients.statistics, expected)
+    risks = cohort().groupby("sex").died.mean()
+    ratios = dp.fit("poisson", frame, formula="I(died == 'died') ~ sex", inference=True, standard_errors="robust")
+    assert ratios.coefficients.statistics["sex=M"]["rate_ratio"] == pytest.approx(risks["M"] / risks["F"])
+
+
+def test_a_formula_keeps_the_offset_of_its_schema():
+    schema = dp.make_schema(cohort(80, 1), formula="visits ~ age", offset="log(years)")
+    result = dp.fit("poisson", cohort(), schema=schema, formula="visits ~ age", inference=True)
+    expected = by_statsmodels(cohort(), "poisson", "visits ~ age", offset="log(years)")
+    assert_as_statsmodels(result.coefficients, result.coefficients.statistics, expected)
+
+
+@pytest.mark.parametrize("formula", ["died ~ dose + np.log(age)", "died ~ C(sex)*age", "died ~ C(sex)"])
+def test_a_schema_from_the_budget_scales_the_columns_and_not_the_terms(formula):
+    frame = cohort(6000)
+    frame.loc[::3, "age"] = np.nan
+    keywords = {"schema": "private", "positive": [1], "incomplete": "drop", "l2": 0, "test_fraction": 0, "agents": 2}
+    result = dp.fit("logistic", frame, formula=formula, epsilon=50.0, **keywords)
+    complete = frame.dropna()
+    expected = by_statsmodels(frame, "logistic", formula).predict(complete)
+    np.testing.assert_allclose(result.predict_proba(complete)[:, 1], expected, atol=0.05)

@@ -204,3 +204,10 @@ def test_settings_that_cannot_be_honoured_are_refused(problem, keywords, message
 
 def test_an_exposure_without_its_logarithm_gets_a_warning():
     assert "log(NAME)" in warnings_of("poisson", cohort(), formula="visits ~ age", offset="n")[1]
+
+
+@pytest.mark.parametrize("problem", ["logistic", "poisson"])
+def test_a_small_table_of_very_rare_events_is_not_separable(problem):
+    frame = pd.DataFrame({"arm": list("aabb"), "k": [3, 9, 29, 0], "n": [1e8, 1e8, 2e8, 0]})
+    result = dp.fit(problem, frame, formula="I(k/n) ~ arm", weights="n", incomplete="drop", inference=True)
+    assert_effect(result, "arm=b", (29, 2e8), (12, 2e8))

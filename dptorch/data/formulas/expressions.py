@@ -53,9 +53,14 @@ _ALLOWED = (
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of one row's numbers: a ``column``, a ``constant``, or a ``function`` of other expressions."""
+    """A function of one row's numbers: a ``column``, a ``constant``, or a ``function`` of other expressions.
+
+    With a ``label``, it is 1 where the ``labelled`` column holds that label, and 0 elsewhere.
+    """
 
     column: str | None = None
+    labelled: str | None = None
+    label: str | None = None
     constant: float = 0.0
     function: np.ufunc | None = None
     arguments: tuple["Expression", ...] = ()
@@ -63,8 +68,8 @@ class Expression:
     @property
     def columns(self) -> list[str]:
         """The columns that it reads."""
-        if self.column is not None:
-            return [self.column]
+        if self.column is not None or self.labelled is not None:
+            return [str(self.column or self.labelled)]
         return list(dict.fromkeys(name for argument in self.arguments for name in argument.columns))
 
     @property
@@ -72,15 +77,26 @@ class Expression:
         """Whether its values are 0 and 1, for false and true."""
         if self.function is np.positive:
             return self.arguments[0].is_a_comparison
-        return self.function in _COMPARISONS.values()
+        return self.label is not None or self.function in _COMPARISONS.values()
 
-    def values(self, numbers: Callable[[str], np.ndarray]) -> Any:
-        """Return its value in each row, given each column's ``numbers``. It is NaN wherever one of those is."""
+    @property
+    def reads_labels(self) -> bool:
+        return self.label is not None or any(argument.reads_labels for argument in self.arguments)
+
+    def values(
+        self, numbers: Callable[[str], np.ndarray], matches: Callable[[str, str], np.ndarray] | None = None
+    ) -> Any:
+        """Return its value in each row, which is NaN wherever a cell that it reads is missing.
+
+        ``numbers`` gives a column's cells, and ``matches`` whether they hold a label.
+        """
+        if self.labelled is not None and matches is not None:
+            return matches(self.labelled, str(self.label))
         if self.column is not None:
             return numbers(self.column)
         if self.function is None:
             return self.constant
-        operands = [argument.values(numbers) for argument in self.arguments]
+        operands = [argument.values(numbers, matches) for argument in self.arguments]
         with np.errstate(all="ignore"):
             result = self.function(*operands).astype(float)
         for operand in operands:
@@ -107,6 +123,11 @@ def expression_of(node: ast.expr, quoted: Mapping[str, str], text: str) -> Expre
         return Expression(column=quoted.get(name, name))
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
         return Expression(constant=float(node.value))
+    if isinstance(node, ast.Compare) and [type(each) for each in node.ops] == [ast.Eq]:
+        column = dotted_name(node.left)
+        label = getattr(node.comparators[0], "value", None)
+        if column is not None and isinstance(label, str):
+            return Expression(labelled=quoted.get(column, column), label=label)
     function, operands = _function_and_operands(node)
     if function is None or len(operands) != function.nin:
         raise InputError(f"The formula cannot use {text[:100]}. {_ALLOWED}")

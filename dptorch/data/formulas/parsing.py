@@ -14,8 +14,9 @@ from dptorch.data.formulas.expressions import Expression, dotted_name, expressio
 from dptorch.errors import InputError
 
 _QUOTED = r"""`(?P<ticked>[^`]+)`|\bQ\(\s*(?P<quote>['"])(?P<called>.+?)(?P=quote)\s*\)|(?P<text>'[^']*'|"[^"]*")"""
+_KEYWORDS = "|".join(word for word in keyword.kwlist if word.islower())  # such as class, lambda and yield
 _SPELLINGS = {"^": "**", "as.factor(": "factor("}  # R's, in Python's syntax
-_QUOTED_OR_RESPELLED = re.compile(rf"{_QUOTED}|\^|\bas\.factor\(")
+_QUOTED_OR_RESPELLED = re.compile(rf"{_QUOTED}|\^|\bas\.factor\(|(?<![\w.%])(?P<keyword>{_KEYWORDS})(?![\w.(%])")
 _QUOTED_OR_A_DOT = re.compile(rf"{_QUOTED}|(?P<dot>(?<![\w.`)])\.(?![\w.]))")
 _PLACEHOLDER = re.compile(r"_quoted_\d+_")
 _CATEGORY_FUNCTIONS = ("C", "factor", "relevel")
@@ -86,7 +87,7 @@ def _parsed(text: str, most_columns: int) -> Formula:
 
     plain, quoted = _with_placeholders(text)
     parser = DefaultFormulaParser(feature_flags={"twosided"})
-    with _reporting_bad_syntax(text):
+    with _reporting_bad_syntax(text, "y ~ a + b*c, with no random effects"):
         tree = parser.get_ast(plain if "~" in plain else f"~ {plain}")
         Limits(columns=most_columns).check("columns", _most_terms(tree), "Expanded, the formula")
         sides = parser.get_terms_from_ast(tree, context={})
@@ -94,7 +95,7 @@ def _parsed(text: str, most_columns: int) -> Formula:
         right = sorted(sides.rhs if "rhs" in sides else sides.root, key=lambda term: len(term.factors))
         codes = [[factor.expr for factor in term.factors] for term in right]
         offsets = [code for term in codes for code in term if code.startswith("offset(")]
-        if len(left) > 1 or (left and len(left[0].factors) > 1):
+        if len(left) > 1 or (left and (len(left[0].factors) > 1 or left[0].factors[0].expr.startswith("cbind("))):
             raise InputError(
                 "The formula must have one response. For k events in n trials, write I(k/n) and weigh by n."
             )
@@ -114,12 +115,12 @@ def _parsed(text: str, most_columns: int) -> Formula:
 def parse_transform(text: str) -> Expression:
     """Return one transform, such as ``log(years)``."""
     plain, quoted = _with_placeholders(text)
-    with _reporting_bad_syntax(text):
+    with _reporting_bad_syntax(text, "log(years)"):
         return expression_of(ast.parse(plain.strip(), mode="eval").body, quoted, text)
 
 
 @contextmanager
-def _reporting_bad_syntax(text: str) -> Iterator[None]:
+def _reporting_bad_syntax(text: str, example: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -127,8 +128,8 @@ def _reporting_bad_syntax(text: str) -> Iterator[None]:
     except Exception as error:  # the two parsers fail in many ways, such as by recursion on deep brackets
         cause = str(error).partition("\n")[0].partition(" (<unknown>")[0].rstrip(".")
         raise InputError(
-            f"Cannot read the formula {text[:100]!r}: {cause[:200]}. Write it as y ~ a + b*c, with backticks around "
-            "a name that has spaces or signs. There are no random effects."
+            f"Cannot read {text[:100]!r}: {cause[:200]}. Write it like {example}. A name that has spaces or signs "
+            "needs backticks around it."
         ) from error
 
 
@@ -137,7 +138,7 @@ def _with_placeholders(text: str) -> tuple[str, dict[str, str]]:
     placeholders: dict[str, str] = {}
 
     def respelled(match: re.Match[str]) -> str:
-        name = match["ticked"] or match["called"]
+        name = match["ticked"] or match["called"] or match["keyword"]
         if name is None:
             return _SPELLINGS.get(match[0], match[0])
         is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
@@ -185,7 +186,7 @@ def _most_terms(tree: Any) -> int:
 def _factor(code: str, quoted: dict[str, str]) -> Factor:
     """Return the factor that one operand of the formula spells."""
     text = _restored(code, quoted)
-    if re.fullmatch(r"[^\W\d][\w.]*", code):  # a name, which may be one of Python's keywords
+    if re.fullmatch(r"[^\W\d][\w.]*", code):
         name = quoted.get(code, code)
         return Factor(name, Expression(column=name))
     node = ast.parse(code, mode="eval").body
@@ -198,7 +199,10 @@ def _factor(code: str, quoted: dict[str, str]) -> Factor:
 
 
 def _reference(call: ast.Call, positional: list[ast.expr], text: str) -> str | None:
-    """Return the level that a call names, as in C(x, ref='a') and C(x, Treatment('a'))."""
+    """Return the level that a call names, as in C(x, ref='a') and C(x, Treatment('a')).
+
+    ``positional`` has the call's positional arguments, without the column itself.
+    """
     arguments = [*positional, *(each.value for each in call.keywords)]
     if not arguments:
         return None

@@ -130,7 +130,10 @@ class Term:
 
 
 def made_up_cells(columns: Sequence[Column]) -> Cells:
-    """Return cells in which each numeric column has the quantiles of a normal distribution, in an order of its own."""
+    """Return cells in which each numeric column has the quantiles of a normal distribution, in an order of its own.
+
+    With them a transform can be scaled without reading a record.
+    """
     quantiles = ndtri((np.arange(_MADE_UP_ROWS) + 0.5) / _MADE_UP_ROWS)
     names = [column.name for column in columns]
 
@@ -164,6 +167,8 @@ def terms_of(formula: Formula, columns: Sequence[Column]) -> list[Term]:
         return by_name.get(name) or by_name[name.casefold()]
 
     references = {factor.name: factor.reference for factor in formula.factors if factor.reference is not None}
+    if any(factor.reference not in (None, references.get(factor.name)) for factor in formula.factors):
+        raise InputError("The formula gives one column two reference levels. Give it one.")
     present = {frozenset(factor.name for factor in term) for term in formula.terms}
     if formula.has_intercept:
         present.add(frozenset())
@@ -174,10 +179,16 @@ def terms_of(formula: Formula, columns: Sequence[Column]) -> list[Term]:
         for factor in factors:
             read = {name: column_called(name) for name in factor.expression.columns}
             column = read.get(str(factor.expression.column))
+            has_the_lower_term = names - {factor.name} in present
+            if factor.expression.is_a_comparison and not has_the_lower_term:
+                raise InputError(
+                    f"R would give {factor.name[:60]} two levels here, since the formula lacks the same term without "
+                    "it. Add that term, or for one slope multiply inside I(...)."
+                )
             if column is None or (column.is_numeric and not factor.is_categorical):
                 parts.append(_number(factor, read))
                 continue
-            parts.append(_indicators(column, references.get(factor.name), names - {factor.name} in present))
+            parts.append(_indicators(column, references.get(factor.name), has_the_lower_term))
             if len(factors) == 1:
                 present.add(frozenset())  # all the levels of one category span the intercept
         terms[names] = Term(tuple(parts))
@@ -187,6 +198,10 @@ def terms_of(formula: Formula, columns: Sequence[Column]) -> list[Term]:
 def _number(factor: Factor, read: dict[str, Column]) -> _Number:
     if not read:
         raise InputError(f"In the formula, {factor.name[:100]} reads no column. Leave it out.")
+    if factor.expression.reads_labels:
+        raise InputError(
+            f"In the formula, {factor.name[:100]} can only be the response. As a feature, name the column."
+        )
     for column in read.values():
         if not column.is_numeric:
             raise InputError(

@@ -3,16 +3,21 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 
+from dptorch.data.columns import category_key
 from dptorch.data.formulas.parsing import parse_transform
 from dptorch.data.schema import Schema
 from dptorch.data.tables.alignment import aligned, find_columns
+from dptorch.data.tables.cells.categories import spellings
 from dptorch.data.tables.cells.numbers import read_numbers
 from dptorch.data.tables.table import Table
-from dptorch.errors import InputError
+from dptorch.errors import InputError, listed
+
+Undefined = Literal["refuse", "refuse infinity", "missing"]
 
 _SIGNS_OF_A_TRANSFORM = re.compile(r"[(`*/+]")
 
@@ -29,16 +34,16 @@ def source_columns(table: Table, text: str, key: str) -> list[str]:
 
 
 def with_computed_columns(
-    table: Table, texts: Mapping[str, str | None], mark: str | None, is_private: bool = False
+    table: Table, texts: Mapping[str, str | None], mark: str | None = None, undefined: Undefined = "refuse"
 ) -> Table:
     """Return the table with a further column for each of the ``texts``, by key, that is a transform.
 
-    A row in which it is not finite is refused. With a budget its cell is missing instead.
+    ``undefined`` says what becomes of a value that is not finite. One that is not refused is a missing cell.
     """
     for key, text in texts.items():
         if text is None or text in table.computed or not _is_a_transform(table, text):
             continue
-        values = _transformed(table, text, key, mark, is_private)
+        values = _transformed(table, text, key, mark, undefined)
         table = replace(
             table,
             names=[*table.names, text],
@@ -48,18 +53,25 @@ def with_computed_columns(
     return table
 
 
-def _transformed(table: Table, text: str, key: str, mark: str | None, is_private: bool) -> np.ndarray:
+def _transformed(table: Table, text: str, key: str, mark: str | None, undefined: Undefined) -> np.ndarray:
+    def numbers(name: str) -> np.ndarray:
+        return numbers_in(table, name, key, mark)
+
+    def matches(name: str, label: str) -> np.ndarray:
+        cells, positions = spellings(table, table.find(name, key))
+        return np.array([*(float(category_key(cell) == category_key(label)) for cell in cells), np.nan])[positions]
+
     expression = parse_transform(text)
-    numbers = {name: numbers_in(table, name, key, mark) for name in expression.columns}
-    values = np.broadcast_to(expression.values(numbers.__getitem__), len(table))
-    is_undefined = ~np.isfinite(values)
-    for cells in numbers.values():
-        is_undefined &= ~np.isnan(cells)
-    if is_undefined.any() and not is_private:
-        raise InputError(
-            f"{table.source}, row {table.lines[is_undefined.argmax()]}: {text[:60]} is not a finite number, in "
-            f"{is_undefined.sum():,} rows in all. Correct or remove them."
-        )
+    values = np.broadcast_to(expression.values(numbers, matches), len(table))
+    is_refused = {"refuse": ~np.isfinite(values), "refuse infinity": np.isinf(values)}.get(undefined)
+    if is_refused is not None:
+        for name in expression.columns:
+            is_refused &= ~table.is_missing(table.find(name, key))
+        if is_refused.any():
+            raise InputError(
+                f"{table.source}: {text[:60]} is not a finite number in row {listed(table.lines[is_refused])}. "
+                "Correct or remove such rows."
+            )
     return values
 
 
@@ -77,7 +89,7 @@ def offsets_of(table: Table, schema: Schema, notes: list[str]) -> np.ndarray | N
     names = parse_transform(schema.offset).columns if _is_a_transform(table, schema.offset) else [schema.offset]
     if len(find_columns(table, names)) < len(names):
         return None
-    table = with_computed_columns(table, {"data.offset": schema.offset}, None)
+    table = with_computed_columns(table, {"data.offset": schema.offset})
     offsets = numbers_in(table, schema.offset, "data.offset", None)
     if np.isnan(offsets).any():
         notes.append(f"Warning: in {np.isnan(offsets).sum():,} rows the offset is missing, and counts as 0")

@@ -11,7 +11,7 @@ from dptorch.data.tables.alignment import aligned
 from dptorch.data.tables.formats.libsvm import SparseTable, encode_sparse
 from dptorch.data.tables.table import Table
 from dptorch.data.tables.table_cells import TableCells
-from dptorch.errors import InputError
+from dptorch.errors import InputError, listed
 
 # Sparse storage pays for a matrix of at least so many cells, if few of them are filled.
 _FEWEST_SPARSE_CELLS = 100_000
@@ -85,8 +85,8 @@ def _numbers_and_positions(group: Column | Term, cells: TableCells) -> tuple[np.
     is_undefined = ~np.isfinite(products)
     if is_undefined.any():
         raise InputError(
-            f"{table.source}, row {table.lines[is_undefined.argmax()]}: the formula's {group.name[:60]} is not a "
-            f"finite number, in {is_undefined.sum():,} rows in all. Correct them, or choose another transform."
+            f"{table.source}: the formula's {group.name[:60]} is not a finite number in row "
+            f"{listed(table.lines[is_undefined])}. Correct such rows, or choose another transform."
         )
     return products, positions
 

@@ -20,6 +20,8 @@ def _needed_columns(table: Table, target: str, plan: Plan, schema: Schema | None
         return locate(table, [target])
     features = [column.name for column in schema.columns] if schema else plan.feature_columns(table, target)[0]
     extras = [table.find(text, key) for key, text in plan.extras.items() if text is not None]
+    if plan.partition_column is not None:
+        extras.append(table.find(plan.partition_column, "data.partition_column"))
     return [*locate(table, [*features, target]), *extras]
 
 

@@ -6,7 +6,7 @@ from dptorch.data.schema import Column, Schema, Target
 from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.computed_columns import with_computed_columns
 from dptorch.data.tables.formats.libsvm import SparseTable
-from dptorch.data.tables.model_keys import with_the_formula
+from dptorch.data.tables.model_settings import with_the_formula
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.sources import Source, read_source
 from dptorch.data.tables.table import ReadOptions, Table, fold, is_unnamed
@@ -23,7 +23,7 @@ _NO_HEADER = "no record could have been taken for a header, which the file lacks
 def outline_of(table: Table, plan: Plan) -> Schema:
     """Return a template of the table's schema: its numbers are unscaled, and it lists no categories."""
     plan = with_the_formula(plan, table)
-    target = target_name(with_computed_columns(table, {"data.target": plan.target}, None), plan)
+    target = target_name(with_computed_columns(table, {"data.target": plan.target}), plan)
     names, categorical = plan.feature_columns(table, target)
     categorical |= table.declared_categories
     columns = [Column(name, "category" if name in categorical else "number") for name in names]

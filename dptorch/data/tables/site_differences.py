@@ -33,7 +33,7 @@ def warnings_on_sites(tables: list[Table], schema: Schema, plan: Plan) -> list[s
     return plan.pooled(warnings)
 
 
-def _own_labels(sites: Sequence[_Site], key: Callable[[str], str]) -> list[_Site]:
+def _unshared_labels(sites: Sequence[_Site], key: Callable[[str], str]) -> list[_Site]:
     """Return the sites that have labels which no other has, with those labels."""
     counts = Counter(each for _, labels in sites for each in set(map(key, labels)))
     own = [(source, [label for label in labels if counts[key(label)] == 1]) for source, labels in sites]
@@ -45,21 +45,23 @@ def _on_the_target(tables: list[Table], schema: Schema, plan: Plan) -> list[str]
     target = schema.target
     if not target.positive or (len(tables) == 1 and not plan.apart):
         return []
-    own_sites = [(table.source, distinct(table, position_of(table, target.name))[0][:_MOST_LABELS]) for table in tables]
-    sites = plan.pooled(own_sites)
+    local_sites = [
+        (table.source, distinct(table, position_of(table, target.name))[0][:_MOST_LABELS]) for table in tables
+    ]
+    sites = plan.pooled(local_sites)
     positive = set(map(label_key, target.positive))
     by_source = dict(sites)
     warnings = []
-    for source, labels in _own_labels(sites, label_key) if len(sites) > 1 else []:
+    for source, labels in _unshared_labels(sites, label_key) if len(sites) > 1 else []:
         shares_none = len(labels) == len(by_source[source]) > 1
         if shares_none and not positive & set(map(label_key, labels)) and not plan.is_private:
             raise InputError(
                 f"{source} has the labels {listed(labels)} in {target.name!r}, which no other site has, and none of "
                 f"them is in data.positive=[{','.join(target.positive)}]. Recode them, or add its positive label."
             )
-        if source in dict(own_sites) and not set(map(label_key, labels)) <= positive:
+        if source in dict(local_sites) and not set(map(label_key, labels)) <= positive:
             warnings.append(f"Warning: only {source} has these labels in {target.name!r}: {listed(labels)}")
-    for source, labels in own_sites:
+    for source, labels in local_sites:
         if not positive & set(map(label_key, labels)):
             warnings.append(f"Warning: {source} has no events: its labels are {listed(labels)}. Check data.positive")
     return warnings
@@ -95,6 +97,6 @@ def _on_categories(tables: list[Table], schema: Schema) -> list[str]:
         if column.type == "category":
             sites = [(table.source, spellings(table, position_of(table, column.name))[0]) for table in tables]
             names_the_site = all(len(labels) == 1 for _, labels in sites)
-            own = [] if names_the_site else _own_labels(sites, category_key)
+            own = [] if names_the_site else _unshared_labels(sites, category_key)
             found += [f"{listed(labels, 3)} in {column.name!r} of {source}" for source, labels in own]
     return [f"Warning: only one site has each of these labels: {'; '.join(found[:8])}"] if found else []

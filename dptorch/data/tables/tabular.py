@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,16 @@ from dptorch.data.dataset import Dataset
 from dptorch.data.partition import require_a_record_each
 from dptorch.data.schema import Schema
 from dptorch.data.tables.alignment import aligned, position_of
-from dptorch.data.tables.computed_columns import with_computed_columns
+from dptorch.data.tables.computed_columns import Undefined, with_computed_columns
 from dptorch.data.tables.descriptions import describe_columns, describe_dataset
 from dptorch.data.tables.encoded_rows import encoded_rows, fixed_mark
 from dptorch.data.tables.incomplete_rows import complete_rows, with_levels_for_gaps
-from dptorch.data.tables.model_keys import with_measured_scaling, with_the_formula, without_centring
+from dptorch.data.tables.model_settings import (
+    with_measured_scaling,
+    with_the_formula,
+    with_the_reference_class,
+    without_centring,
+)
 from dptorch.data.tables.person_column import (
     persons_of,
     repeated_id_warnings,
@@ -82,25 +88,33 @@ def read_dataset(
 
 
 def _was_made_from_these(tables: list[Table], dataset: Dataset, plan: Plan) -> bool:
-    """Return whether the plan's schema, which is said to be public, was made from the tables of this data set."""
-    schema = plan.schema
-    assert schema is not None
-    # The schema's fingerprint is of its own encoding, which the keys of this run may have changed.
-    as_made = replace(plan, formula=None, weights=None, offset=None, intercept=True, target=None, incomplete="fill")
-    as_made = replace(as_made, skip_unlabelled=True, is_private=False, only_makes_a_schema=True, apart=False)
+    """Return whether the plan's schema, which is said to be public, was made from the tables of this data set.
 
-    def was_made_under(settings: Plan, encoded: Dataset) -> bool:
-        whole = replace(settings, test_fraction=0.0, split_column=None, partition_column=None)
-        return was_made_from(encoded.schema or schema, tables, encoded, lambda some: tabular_dataset(some, whole))
-
-    if was_made_under(plan, dataset):
+    This run's encoding is tried first. Its formula or weights may have changed that, so the schema's own comes next.
+    """
+    if _fits_its_own_rows(tables, dataset, plan):
         return True
     if dataset.schema == plan.schema and not dataset.extras:
         return False
+    without_the_model = replace(plan, target=None, formula=None, weights=None, offset=None, intercept=True)
+    of_the_schema_command = replace(
+        without_the_model,
+        only_makes_a_schema=True,
+        incomplete="fill",
+        skip_unlabelled=True,
+        is_private=False,
+        apart=False,
+    )
     try:
-        return was_made_under(as_made, tabular_dataset(tables, as_made))
+        return _fits_its_own_rows(tables, tabular_dataset(tables, of_the_schema_command), of_the_schema_command)
     except InputError:  # the tables cannot be encoded as the schema's own rows were, so they are other rows
         return False
+
+
+def _fits_its_own_rows(tables: list[Table], dataset: Dataset, plan: Plan) -> bool:
+    assert dataset.schema is not None
+    on_all_rows = replace(plan, test_fraction=0.0, split_column=None, partition_column=None)
+    return was_made_from(dataset.schema, tables, dataset, partial(tabular_dataset, plan=on_all_rows))
 
 
 def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = None) -> Dataset:
@@ -109,7 +123,7 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
     if plan.schema is None:
         plan = with_the_formula(plan, tables[0])
         layout = tables[0].names
-        name = target_name(with_computed_columns(tables[0], {"data.target": plan.target}, None, True), plan)
+        name = target_name(with_computed_columns(tables[0], {"data.target": plan.target}, undefined="missing"), plan)
     else:
         layout = plan.schema.layout
         plan = with_the_formula(plan, aligned(tables[0], layout, plan.schema.target.name))
@@ -157,7 +171,10 @@ def _rows_to_use(table: Table, target: str, plan: Plan, notes: list[str]) -> Tab
     A private run keeps its incomplete rows, since its counts are public. They get the weight 0 when they are encoded.
     """
     keeps_every_row = plan.is_private and plan.incomplete == "drop"
-    table = with_computed_columns(table, {"data.target": target, **plan.extras}, fixed_mark(plan), keeps_every_row)
+    undefined: Undefined = "refuse"
+    if plan.incomplete == "drop":  # R too takes 0/0 for a missing value
+        undefined = "missing" if plan.is_private else "refuse infinity"
+    table = with_computed_columns(table, {"data.target": target, **plan.extras}, fixed_mark(plan), undefined)
     if keeps_every_row:
         return table
     if plan.incomplete == "drop":
@@ -177,6 +194,7 @@ def _schema(
             raise InputError(
                 f"data.target is {plan.target!r}, and the schema's target is {name!r}. Leave data.target out."
             )
+    schema = with_the_reference_class(schema)
     has_reference_levels = plan.is_unpenalised or schema.formula is not None
     if has_reference_levels and not plan.only_makes_a_schema and plan.rules.gives_gaps_a_level and not plan.is_private:
         schema = with_levels_for_gaps(schema, train, plan)

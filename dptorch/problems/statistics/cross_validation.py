@@ -86,7 +86,7 @@ def cross_validate(
     for fold in range(folds):
         held_out = pooled.on(fold_of == fold)
         if not 0 < held_out.total_weight < pooled.total_weight:
-            raise InputError(f"There are too few records for {folds} folds. Lower problem.folds.")
+            raise InputError(f"There are too few records with a weight for {folds} folds. Lower problem.folds.")
         models = _path(pooled.on(fold_of != fold), null, penalty, weights)
         errors.append([2 * held_out.value(model) for model in models])
     on_all_folds = torch.stack(list(_path(pooled, null, penalty, weights)))

@@ -17,7 +17,7 @@ from dptorch.problems.statistics.pooled import PooledLoss
 
 _ALIASED = 1e-10  # a column is aliased if 1 − R² on the columns before it is below this
 _SATURATED = 1e-6  # a record's first and second derivatives both lie below this once it is saturated
-_LEADING = 0.3  # a coordinate leads a separation if its effect is this share of the largest
+_LEADING = 0.3  # a coordinate is named for a separation if its effect is this share of the largest
 
 
 def identified(gram: np.ndarray, order: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def _rescaled(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return matrix / scales / scales[:, None]
 
 
-def on_coordinates(point: np.ndarray, gram: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def equivalent_model_on(point: np.ndarray, gram: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Return the model that predicts as ``point`` does, and is 0 outside the ``kept`` coordinates."""
     dropped = point.copy()
     dropped[kept] = 0.0
@@ -82,13 +82,17 @@ class Support:
             return cls(of_all, of_all)
         slopes = records.derivatives(point[None])[0].abs()
         curvatures = records.second_derivatives(point[None])[0, 0].diagonal().T
-        return cls(of_all, _gram(pooled, (slopes > _SATURATED) | (curvatures > _SATURATED)))
+        is_unsaturated = (slopes > _SATURATED) | (curvatures > _SATURATED)
+        if records.loss.task == "regression":  # only a target at an end of its range is reached at infinity
+            least, most = records.loss.target_range
+            is_unsaturated |= is_counted & (records.targets > least) & (records.targets < most)
+        return cls(of_all, _gram(pooled, is_unsaturated))
 
     def separating(self, point: np.ndarray, order: Sequence[int]) -> list[int]:
-        """Return the coordinates in ``order`` that lead a separation, or none if the optimum is finite."""
+        """Return the coordinates in ``order`` that contribute most to a separation, if there is one."""
         kept = identified(self.of_all, order)
         unbounded = np.setdiff1d(kept, identified(self.of_unsaturated, kept))
-        effects = np.abs(on_coordinates(point, self.of_all, kept)[unbounded]) * np.sqrt(
+        effects = np.abs(equivalent_model_on(point, self.of_all, kept)[unbounded]) * np.sqrt(
             self.of_all.diagonal()[unbounded]
         )
         return unbounded[effects >= _LEADING * effects.max(initial=0)].tolist()

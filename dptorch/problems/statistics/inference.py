@@ -16,7 +16,7 @@ import torch
 from scipy.special import stdtr, stdtrit
 from torch import Tensor
 
-from dptorch.problems.statistics.identification import Support, identified, inverse_on, on_coordinates
+from dptorch.problems.statistics.identification import Support, equivalent_model_on, identified, inverse_on
 from dptorch.problems.statistics.pooled import PooledLoss
 
 _UPPER_QUANTILE = 0.975  # of a two-sided 95% interval
@@ -50,7 +50,7 @@ class Fit:
         covariance: Their estimated covariance matrix.
         kept: The identified coordinates.
         freedom: The residual degrees of freedom for Student's t, or None for Wald's normal statistics.
-        unbounded: Columns that span the directions in which the loss keeps falling, if there are any.
+        unbounded: A matrix whose columns are the directions in which the loss keeps falling, if there are any.
         scales: The root mean square of each coordinate's column, which those directions need.
     """
 
@@ -100,7 +100,7 @@ def unpenalised_fit(pooled: PooledLoss, near: Tensor, order: Sequence[int], weig
     kept = np.array(pooled.network.all_gather(identified(gram, order).tolist())[0], dtype=int)
     is_kept = torch.zeros_like(near, dtype=torch.bool)
     is_kept[kept] = True
-    point = pooled.minimise(near.new_tensor(on_coordinates(near.cpu().numpy(), gram, kept)), free=is_kept)
+    point = pooled.minimise(near.new_tensor(equivalent_model_on(near.cpu().numpy(), gram, kept)), free=is_kept)
 
     unsaturated = Support.at(pooled, point).of_unsaturated
     finite = identified(unsaturated, kept)

@@ -62,19 +62,16 @@ class PooledLoss:
         return self.outer_mean(self.records.second_derivatives(point[None]), coordinates)
 
     def outer_mean(self, matrices: Tensor, coordinates: Tensor | None = None) -> Tensor:
-        """Return the pooled ``Blocks.outer_sums`` over the total weight, or its block for these ``coordinates``."""
+        """Return the pooled ``Blocks.outer_sums`` over the total weight, or its block for sorted ``coordinates``."""
         records = self.records
         width = records.design.width
         if coordinates is None or len(coordinates) == records.outputs * width:
             sums = records.outer_sums(matrices)[0]
-            places = coordinates
-        else:
-            columns, places = (coordinates % width).unique(return_inverse=True)
-            places = places + coordinates // width * len(columns)
+        else:  # coordinate j is column j mod width of output j // width
+            columns, place_of_the_column = (coordinates % width).unique(return_inverse=True)
+            places = coordinates // width * len(columns) + place_of_the_column
             narrow = Blocks(records.design.columns(columns), records.targets, records.loss, records.outputs, {})
-            sums = narrow.outer_sums(matrices)[0]
-        if places is not None:
-            sums = sums[places][:, places]
+            sums = narrow.outer_sums(matrices)[0][places][:, places]
         return self.network.sum_over_ranks(sums.contiguous()) / self.total_weight
 
     def minimise(

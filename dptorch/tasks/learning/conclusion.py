@@ -56,7 +56,8 @@ def conclude(stopping: Stopping, solution: Tensor, model: LinearModel, traits: T
     lines = [_on_converging(verdict), *warnings_on_a_default_penalty(model, point)]
     if torch.as_tensor(objective.l1).any():
         return Conclusion(True, [*lines, _on_the_selection(point, names, objective.l1)], point)
-    return Conclusion(True, lines)
+    seeks_only_the_optimum = model.config.data.precondition and stopping.optimality.has_hessian  # as an estimator does
+    return Conclusion(True, lines, verdict.refined if seeks_only_the_optimum else None)
 
 
 def _with_inference(inference: Inference, verdict: Verdict) -> Conclusion:

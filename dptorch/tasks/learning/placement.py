@@ -104,7 +104,9 @@ def _load_everything(
         sites = _inputs_of(range(len(sites)), sites)
     dataset = load_dataset(config, agents or DEFAULT_AGENTS, sites, None, rules, schema)
     in_the_partition = None if dataset.owners is None else int(dataset.owners.max()) + 1
-    agents = settle_agents({"agents or the graph": agents, "the partition": in_the_partition}) or DEFAULT_AGENTS
+    agents = settle_agents({"agents or the graph": agents, "the partition": in_the_partition})
+    if agents is None:  # a table of counts may have fewer rows than the usual agents
+        agents = DEFAULT_AGENTS if config.privacy.has_budget else min(DEFAULT_AGENTS, len(dataset))
     return with_owners(config, dataset, agents), agents
 
 

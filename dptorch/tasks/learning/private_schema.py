@@ -14,10 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from dptorch._utils.limits import DEFAULT_LIMITS, Limits
 from dptorch.comm.hooks import TrafficMeter
 from dptorch.comm.network import Network
 from dptorch.config.keys import Config, steering_settings
 from dptorch.data.columns import BUCKETS
+from dptorch.data.dataset import WEIGHT
 from dptorch.data.person_ids import person_weights
 from dptorch.data.schema import Column, Schema
 from dptorch.errors import InputError, listed
@@ -89,6 +91,13 @@ class Cells:
         return np.bincount(bins[is_counted], weights, minlength=size)
 
 
+class _RawSchema(Schema):
+    """A schema whose features are its columns' own, even if its formula names the response and the columns."""
+
+    def terms(self, limits: Limits = DEFAULT_LIMITS) -> None:
+        return None
+
+
 def raw_schema(outline: Schema) -> Schema:
     """Return the encoding that loses nothing, from which ``cells_of`` reads the cells back."""
     all_buckets = list(map(str, range(BUCKETS)))
@@ -96,7 +105,7 @@ def raw_schema(outline: Schema) -> Schema:
         replace(column, fill=_MISSING_NUMBER) if column.type == "number" else replace(column, categories=all_buckets)
         for column in outline.columns
     ]
-    return replace(outline, columns=columns)
+    return _RawSchema(**vars(replace(outline, columns=columns)))
 
 
 def cells_of(placement: Placement) -> Cells:
@@ -123,8 +132,11 @@ def cells_of(placement: Placement) -> Cells:
         start += len(column.features)
     if not dataset.labels:
         numbers.append(dataset.targets[rows])
+    by_record = np.array(numbers).reshape(-1, len(rows)).T
+    if WEIGHT in dataset.extras:  # a row that counts as zero holds zeros, which are not its values
+        by_record[dataset.extras[WEIGHT][rows] == 0] = np.nan
     return Cells(
-        numbers=np.array(numbers).reshape(-1, len(rows)).T,
+        numbers=by_record,
         buckets=np.array(buckets).reshape(-1, len(rows)).T.astype(int),
         owners=owners[rows],
         records=int(placement.records.counts_of("record" if dataset.persons is None else "person").sum()),
@@ -257,13 +269,14 @@ class SchemaRelease:
 
         target = self.outline.target
         target_scaling = Column(target.name) if target.classes else _scaled_column(target.name, next(windows))
-        if target_scaling is None or not columns:
+        if target_scaling is None or not columns or (hidden and self.outline.formula):
+            lost = target.name if target_scaling is None else listed(hidden)
             raise InputError(
-                "The noise hid the target or every column, and that part of the budget is spent. Write a public schema "
-                "with dptorch schema."
+                f"The noise hid the values of {lost}, which the model needs, and that part of the budget is spent. "
+                "Write a public schema with dptorch schema."
             )
         target = replace(target, center=target_scaling.center, scale=target_scaling.scale)
-        schema = replace(self.outline, columns=columns, target=target)
+        schema = replace(Schema(**vars(self.outline)), columns=columns, target=target, scaling={})
         notes = [f"the schema was learned with {sum(self.shares.values()):.0%} of the budget"]
         if hidden:
             notes.append(f"left out, as the noise hid their values: {listed(hidden)}")

@@ -34,14 +34,14 @@ class Verdict:
         gap: The largest relative optimality gap of a trial.
         model: Each trial's mean model, with exact zeros if it has converged.
         separating: The coordinates that have no finite optimum, because they separate the classes.
-        loss: The mean loss of trial 0.
+        refined: Trial 0's model after one more Newton step.
     """
 
     converged: bool
     gap: float
     model: Tensor
     separating: list[int]
-    loss: float
+    refined: Tensor
 
 
 def _is_nonzero(weight: float | Tensor) -> bool:
@@ -115,7 +115,7 @@ class Stopping:
         converged = gap <= max(CONVERGED, self.tolerance or 0) and not unbounded
         if converged and _is_nonzero(self.objective.l1):
             model = self._with_exact_zeros(model, assessment.target)
-        return Verdict(converged, gap, model, unbounded, float(assessment.loss[0]))
+        return Verdict(converged, gap, model, unbounded, assessment.target[0])
 
     def _separates_completely(self, mean_loss: Tensor) -> Tensor:
         """Return for each trial whether its loss proves that no record is on the wrong side.

@@ -135,7 +135,17 @@ class Coefficients(dict[str, float]):
                 low, high = of_the_ratio[1:]
             statistic = f"{value / error:.4g}" if error else ""
             shown_ratio = [f"{number:.4g}" for number in of_the_ratio[:1]]
-            rows.append([name, value, error, statistic, f"{p_value:.3g}", *shown_ratio, f"{low:.4g} to {high:.4g}"])
+            rows.append(
+                [
+                    name,
+                    value,
+                    error,
+                    statistic,
+                    f"{p_value:.3g}" if p_value else "< 1e-300",
+                    *shown_ratio,
+                    f"{low:.4g} to {high:.4g}",
+                ]
+            )
         if len(self._rows) > len(rows):
             rows.append([f"({len(self._rows) - len(rows):,} more)", *[""] * (len(header) - 1)])
         return header, rows

@@ -118,8 +118,8 @@ def _on_fixed_coefficients(model: LinearModel, fit: Fit, candidates: set[int], s
     if redundant:
         lines.append(
             "Warning: these are redundant, since the other columns determine them to ten digits, and are fixed at 0: "
-            f"{listed(redundant, _NAMES_SHOWN)}. Their effects are in the other coefficients. Leave them out, or "
-            "centre a column before taking its powers."
+            f"{listed(redundant, _NAMES_SHOWN)}. Their effects are in the other coefficients. Check for a "
+            "repeated column, a reference level with no rows, or powers of a column that is not centred."
         )
     return lines
 
@@ -132,7 +132,9 @@ def _on_the_errors(config: Config, pooled: PooledLoss, weighting: Weighting, goo
     remedy = "problem.standard_errors=robust"
     lines = []
     if config.data.weights is not None:
-        meaning = "as many equal rows" if weighting.are_frequencies or not loss.is_quadratic else "a row's precision"
+        meaning = "as many equal rows or trials"
+        if loss.is_quadratic and not weighting.are_frequencies:
+            meaning = "a row's precision"
         events = pooled.weights * weighting.unit * (1.0 if loss.has_log_link else pooled.records.targets)
         are_no_counts = not loss.is_quadratic and pooled.total((events - events.round()).abs() > _ROUNDING) > 0
         opening = "Warning: the standard errors take" if are_no_counts else "The standard errors take"

@@ -8,7 +8,7 @@ from dptorch.config.regression import PENALTIES, cross_validated_term, default_p
 from dptorch.errors import InputError, listed
 from dptorch.problems.linear.optimality import WIDEST
 from dptorch.problems.statistics.cross_validation import Penalty, cross_validate
-from dptorch.problems.statistics.identification import identified, inverse_on, on_coordinates
+from dptorch.problems.statistics.identification import equivalent_model_on, identified, inverse_on
 from dptorch.problems.statistics.pooled import PooledLoss
 from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.regression.weights import FOLD
@@ -72,7 +72,7 @@ def warnings_on_a_default_penalty(model: LinearModel, point: Tensor) -> list[str
     """
     config = model.config
     defaults = [term for term in PENALTIES if 0 < model.penalty[term] == default_penalty(config, term)]
-    if not defaults or model.path is not None:
+    if not defaults or len(defaults) < sum(map(bool, model.penalty.values())) or model.path is not None:
         return []
     objective = model.objective
     weights = " and ".join(f"{term}={model.penalty[term]:g}" for term in defaults)
@@ -103,7 +103,7 @@ def _shrunk_effects(model: LinearModel, point: Tensor) -> list[str]:
     kept = np.array(
         objective.network.all_gather(identified(hessian, model.coordinates.order_of_preference()).tolist())[0], int
     )
-    penalised = on_coordinates(point.cpu().numpy(), hessian, kept)
+    penalised = equivalent_model_on(point.cpu().numpy(), hessian, kept)
     is_kept = torch.zeros_like(point, dtype=torch.bool)
     is_kept[kept] = True
     optimum = pooled.minimise(point.new_tensor(penalised), free=is_kept, tolerance=_ROUGH_TOLERANCE)

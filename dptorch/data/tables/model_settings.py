@@ -1,12 +1,17 @@
 """What the formula, the weights, the offset and the intercept mean for a plan and for a schema."""
 
 from dataclasses import replace
+from difflib import get_close_matches
 
 import numpy as np
 
 from dptorch.data.formulas.parsing import Formula, parse_formula, with_every_column
 from dptorch.data.formulas.terms import center_and_scale, made_up_cells, terms_of
 from dptorch.data.schema import Column, Schema, Target
+from dptorch.data.tables.alignment import find_columns
+from dptorch.data.tables.cells.categories import spellings
+from dptorch.data.tables.cells.labels import label_key
+from dptorch.data.tables.cells.numbers import looks_numeric
 from dptorch.data.tables.computed_columns import source_columns
 from dptorch.data.tables.formats.libsvm import SparseTable
 from dptorch.data.tables.plan import Plan
@@ -14,6 +19,9 @@ from dptorch.data.tables.table import Table, fold
 from dptorch.data.tables.table_cells import TableCells
 from dptorch.data.tables.targets import target_name
 from dptorch.errors import InputError, listed
+
+_NO_INTERCEPT = " - 1"
+_MOST_NAMES_TO_COMPARE = 5000
 
 
 def with_the_formula(plan: Plan, table: Table) -> Plan:
@@ -23,20 +31,20 @@ def with_the_formula(plan: Plan, table: Table) -> Plan:
     """
     schema = plan.schema
     text = plan.formula or (schema.formula if schema else None)
-    inherited_offset = schema.offset if schema and not plan.formula else None
     if isinstance(table, SparseTable):
         if text or plan.weights or plan.offset:
             raise InputError("A formula, weights and an offset name columns, which a LIBSVM file does not have.")
         return plan
     if text is not None:
-        if not plan.intercept and parse_formula(with_every_column(text, []), plan.limits).has_intercept:
-            text += " - 1"
+        if not plan.intercept and not text.endswith(_NO_INTERCEPT):
+            text += _NO_INTERCEPT
+        # The dot stays empty until the response and the offset are known, since it leaves their columns out.
         plan = _implied_by(parse_formula(with_every_column(text, []), plan.limits), plan, table)
-    plan = replace(plan, offset=plan.offset or inherited_offset)
+    plan = replace(plan, offset=plan.offset or (schema.offset if schema else None))
     if text is not None:
         plan = replace(plan, formula=with_every_column(text, _columns_of_the_dot(plan, table)))
         _require_free_columns(plan, table)
-    return plan if schema is None else replace(plan, schema=_with_the_keys(schema, plan, table))
+    return plan if schema is None else replace(plan, schema=_schema_for_this_run(schema, plan, table))
 
 
 def _implied_by(formula: Formula, plan: Plan, table: Table) -> Plan:
@@ -51,8 +59,15 @@ def _implied_by(formula: Formula, plan: Plan, table: Table) -> Plan:
             raise InputError(f"data.target is {plan.target!r}, and the formula's response is {target!r}. Give one.")
     for name in formula.mentioned:
         if plan.schema is None or plan.formula:  # a schema's own formula may remove a column that this table lacks
-            table.find(name, "data.formula")
+            _require_a_column(table, name)
     return replace(plan, target=target, offset=plan.offset or formula.offset, intercept=formula.has_intercept)
+
+
+def _require_a_column(table: Table, name: str) -> None:
+    if not find_columns(table, [name]):
+        similar = get_close_matches(name, table.names[:_MOST_NAMES_TO_COMPARE], 1)
+        suggestion = f" (did you mean {similar[0]!r}?)" if similar else ""
+        raise InputError(f"The formula names {name!r}{suggestion}, and {table.source} has: {listed(table.names, 15)}.")
 
 
 def _columns_of_the_dot(plan: Plan, table: Table) -> list[str]:
@@ -76,6 +91,12 @@ def _require_free_columns(plan: Plan, table: Table) -> None:
     formula = parse_formula(str(plan.formula), plan.limits)
     if not formula.terms:
         raise InputError("The formula has no term beside the intercept. Name a column after the tilde.")
+    as_categories = {factor.name for factor in formula.factors if factor.is_categorical}
+    for factor in formula.factors:
+        position = find_columns(table, [factor.name]).get(factor.name)
+        is_both = factor.name in as_categories and not factor.is_categorical
+        if is_both and position is not None and all(map(looks_numeric, spellings(table, position)[0])):
+            raise InputError(f"The formula has {factor.name} both as categories and as a number. Choose one.")
     used = set(map(fold, formula.columns))
     left_out = [*plan.drop, plan.split_column, plan.target or (None if plan.schema else target_name(table, plan))]
     both = [name for name in left_out if name is not None and fold(name) in used]
@@ -86,7 +107,7 @@ def _require_free_columns(plan: Plan, table: Table) -> None:
         )
 
 
-def _with_the_keys(schema: Schema, plan: Plan, table: Table) -> Schema:
+def _schema_for_this_run(schema: Schema, plan: Plan, table: Table) -> Schema:
     """Return a given schema with the plan's formula and offset, and without the columns that are no features now."""
     if plan.formula is None:
         if not (plan.weights or plan.offset):
@@ -105,9 +126,11 @@ def _response(schema: Schema, formula: Formula) -> Target:
     response = formula.response
     if response is None or fold(response.name) == fold(target.name):
         return target
+    if response.expression.is_a_comparison:
+        return Target(response.name, ["0", "1"], center=0.5, scale=0.5)
     known = {fold(column.name): column for column in schema.columns if column.is_numeric}
     known[fold(target.name)] = Column(target.name, center=target.center, scale=target.scale)
-    if not all(fold(name) in known for name in response.expression.columns):
+    if response.expression.reads_labels or not all(fold(name) in known for name in response.expression.columns):
         raise InputError(
             f"The formula's response is {response.name!r}, and the schema's target is {target.name!r}. Make the schema "
             "with this formula."
@@ -115,7 +138,23 @@ def _response(schema: Schema, formula: Formula) -> Target:
     cells = made_up_cells(list(known.values()))
     values = np.asarray(response.expression.values(lambda name: cells(known[fold(name)])))
     center, scale = center_and_scale(values)
-    return Target(response.name, ["0", "1"] if response.expression.is_a_comparison else [], center=center, scale=scale)
+    return Target(response.name, center=center, scale=scale)
+
+
+def with_the_reference_class(schema: Schema) -> Schema:
+    """Return the schema with that class first which the formula's response names as its reference."""
+    formula = schema.parsed_formula()
+    if formula is None or formula.response is None or formula.response.reference is None:
+        return schema
+    target = schema.target
+    reference = formula.response.reference
+    first = [label for label in target.classes if label_key(label) == label_key(reference)]
+    if not first or target.positive:
+        raise InputError(
+            f"The response's reference {reference[:40]!r} must be one of its classes ({listed(target.classes)}), with "
+            "no data.positive beside it."
+        )
+    return replace(schema, target=replace(target, classes=[*first, *(c for c in target.classes if c not in first)]))
 
 
 def with_measured_scaling(schema: Schema, tables: list[Table], plan: Plan) -> Schema:
