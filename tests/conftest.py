@@ -50,7 +50,12 @@ def pytest_collection_modifyitems(config, items):
 def scripts_on_two_ranks(tmp_path_factory):
     """The folder in which one launch has run several scripts. A launch of its own would cost each ten seconds."""
     folder = tmp_path_factory.mktemp("two_ranks")
-    scripts = ["fit_on_ranks.py fits", "curious_ranks.py guarantees.json", "persons_on_ranks.py persons"]
+    scripts = [
+        "fit_on_ranks.py fits",
+        "curious_ranks.py guarantees.json",
+        "persons_on_ranks.py persons",
+        "private_sites.py",
+    ]
     launched = launch([*torchrun(2), str(STARTUP.with_name("in_turn.py")), *scripts], cwd=folder)
     assert launched.returncode == 0, launched.stderr
     return folder

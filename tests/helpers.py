@@ -53,7 +53,7 @@ def train(optimizer, closure, rounds):
 
 
 def wait_for_round(folder, round_, process):
-    while not any(int(file.stem[-9:]) >= round_ for file in Path(folder).glob("checkpoints/*.pt")):
+    while not any(int(file.stem[-9:]) >= round_ for file in Path(folder).glob("checkpoints/*round*.pt")):
         assert process.poll() is None, process.communicate()
         time.sleep(0.005)
 
@@ -87,3 +87,11 @@ def finish(processes):
     finally:
         for process in processes:
             process.terminate()
+
+
+def go_back_to(folder, round_):
+    """Leaves a finished run as a kill just after this round's checkpoint would have."""
+    for checkpoint in Path(folder).glob("checkpoints/*round*.pt"):
+        if int(checkpoint.stem.rpartition("round")[2]) > round_:
+            checkpoint.unlink()
+    (Path(folder) / "summary.json").unlink()

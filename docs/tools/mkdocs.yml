@@ -12,6 +12,7 @@ nav:
       - docs/data.md
       - docs/models.md
       - docs/regression.md
+      - docs/publishing.md
       - docs/losses.md
       - docs/algorithms.md
       - docs/privacy.md

@@ -66,7 +66,7 @@ class InheritedHooks(Tuner):
             converts_its_step = defaults.from_step is not None
         else:
             converts_its_step = not defaults.preconditioned
-            if not has_todays_hook:
+            if not has_todays_hook and (converts_its_step or _overrides(kind, *_HOOKS)):
                 defaults.settings = {}  # those came from default_settings, which may have been overridden
         if converts_its_step and _overrides(kind, "settings_for"):
             defaults.from_step = lambda step: kind.settings_for(step, situation)

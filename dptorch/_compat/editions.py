@@ -19,6 +19,8 @@ class SecondEditionRules(InputRules):
 
     edition = 2
     centres_far_columns = False
+    has_adaptive_defaults = False
+    bounds_a_private_schema = False
 
     def for_tables(self) -> "ReadingRules":
         from dptorch._compat.readers import SecondReleaseRules

@@ -113,8 +113,9 @@ def fit(
         verbose: Whether to print all that the command line does. Otherwise only warnings and progress are shown.
         ledger: A ``BudgetLedger`` or its file. The run is charged to it first, and refused if it would overspend.
         options: Any other config key by its last word, such as ``lr``, ``momentum``, ``clip``, ``drop``, ``partition``
-            or ``device``. ``owners`` names the agent of each record of arrays. ``unit="person"`` protects all the rows
-            of a person, whom ``id`` names: by a table's column, or with one id for each record.
+            or ``device``. ``owners`` names the agent of each record of arrays. ``evaluate=True`` releases noisy test
+            metrics. ``unit="person"`` protects all the rows of a person, whom ``id`` names: by a table's column, or
+            with one id for each record.
 
     >>> import dptorch as dp
     >>> result = dp.fit("logistic", "breast_cancer", agents=3, epsilon=8.0, noise="cancelling")

@@ -40,9 +40,9 @@ def load(
 ) -> Result:
     """Return the ``Result`` of a finished run, or of a release folder that someone has sent you.
 
-    A release folder has the model and its guarantee, and no metrics. Loading it runs none of the sender's code unless
-    you allow that. A whole run's folder counts as your own, so the code that it names is imported, and a module that it
-    has pickled is loaded.
+    A release folder has the model and its guarantee, and no raw metrics. Loading it runs none of the sender's code
+    unless you allow that. A whole run's folder counts as your own, so the code that it names is imported, and a module
+    that it has pickled is loaded.
 
     Args:
         folder: The ``out`` of a run, or a release folder.
@@ -61,6 +61,8 @@ def load(
             _require_no_foreign_code(path, description)
         model = _trained_model(path, description, module, loss, may_unpickle=False)
         summary = read_json(path / "guarantee.json") if (path / "guarantee.json").exists() else _no_guarantee()
+        if (path / "metrics.json").exists():
+            summary["noisy_metrics"] = read_json(path / "metrics.json").get("metrics", {})
         return _result(path, summary, {}, LearnedSolution(state=model.state, model=model, weights={}))
 
     if not (path / "summary.json").exists():

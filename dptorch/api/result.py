@@ -85,6 +85,11 @@ class Result(RunRecord):
         return PrivacyReport(self.summary["privacy"])
 
     @property
+    def noisy_metrics(self) -> dict[str, dict[str, float]]:
+        """The test metrics that ``privacy.evaluate`` has released, each with its ``value``, ``margin`` and ``cap``."""
+        return dict(self.summary.get("noisy_metrics", {}))
+
+    @property
     def model(self) -> nn.Module:
         """The trained torch module, in eval mode. A linear model is an ``nn.Linear`` on the encoded features."""
         return self._trained.module
@@ -171,7 +176,7 @@ class Result(RunRecord):
     def _tables(self) -> list[tuple[list[str], list[list[object]]]]:
         header, rows = self.metric_table()
         metrics = [row for row in rows if row[0] in self.summary.get("metrics", {})]
-        return [(["metric", *header[1:]], metrics)] if metrics else []
+        return ([(["metric", *header[1:]], metrics)] if metrics else []) + self.noisy_tables()
 
     def __repr__(self) -> str:
         parts = [printable(self._headline()), *(text_table(*table) for table in self._tables())]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from dptorch._compat.default_hooks import tuner_for
+from dptorch._compat.private_defaults import allow_earlier_states
 from dptorch._utils.importing import construct
 from dptorch.autotune import clipping_norm, step_size
 from dptorch.autotune.inputs import OptimizerSpec, PublicStatistics
@@ -18,7 +19,7 @@ from dptorch.optim.base.defaults import Settings, rounded
 from dptorch.optim.base.keys import inherited_defaults, keys_of, own_arguments
 from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.optim.base.subclasses import user_classes, user_defines
-from dptorch.optim.base.tuning import Signal
+from dptorch.optim.base.tuning import Signal, Tuning
 from dptorch.optim.private import noise_for, protect, require_takes_a_budget
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.mechanism import GaussianMechanism
@@ -121,6 +122,7 @@ class _Builder(Generic[Kind]):
         self.tuner = tuner_for(kind)
         self.situation = situation_of(kind, objective, spec, statistics)
         self.chosen: dict[str, Any] = {}
+        self._signal: Signal | None = None
         self._choose(self.tuner.settings(self.situation))
 
     def _choose(self, defaults: Settings) -> None:
@@ -149,6 +151,8 @@ class _Builder(Generic[Kind]):
         optimizer = instantiate(kind, spec, objective.parameters(), objective.network, average=average)
         optimizer.chosen = self.chosen
         self.tuner.finish(optimizer, replace(situation, settings={**spec.settings, **spec.arguments}))
+        if self._signal is not None:
+            optimizer.take_public_statistics(self._signal)
         return optimizer
 
     def _start_at_the_center(self) -> None:
@@ -157,7 +161,7 @@ class _Builder(Generic[Kind]):
         if not (isinstance(objective, LinearObjective) and objective.intercept):
             return
         if step_size.has_bounded_gradients(self.kind, objective, self.situation.private):
-            objective.weight[:, -1] += self.statistics.center
+            objective.weight[:, -1] += self.statistics.start(objective.loss)
 
     def build_private(self, budget: Budget) -> Kind:
         """Return a private optimizer.
@@ -172,8 +176,12 @@ class _Builder(Generic[Kind]):
         releases = kind.traits.count_releases(settings)
         noise = noise_for(kind, objective.network, budget, settings, releases, spec.noise_seed)
         signal = None
+        given = budget
         if isinstance(objective, LinearObjective):
-            signal = linear_signal(kind, objective, budget, settings, spec.rounds, noise, self.statistics)
+            signal = linear_signal(
+                kind, objective, budget, settings, spec.rounds, noise, self.statistics, spec.is_adaptive
+            )
+            earlier = self._private_tuning(replace(signal, is_adaptive=False), budget, settings)
             budget = self._tune_linear_model(signal, budget, settings)
         elif budget.clip is None:
             budget = replace(budget, clip=self._module_clip(budget, settings))
@@ -181,17 +189,24 @@ class _Builder(Generic[Kind]):
         mechanism = protect(optimizer, objective, budget, noise, spec.rounds, spec.noise_seed)
         if signal is None and self._may_adjust_lr:
             self._shorten_module_step(optimizer, mechanism, settings)
-        optimizer.warnings += weak_signal_warnings(signal, budget, objective.network.agents)
+        if not optimizer.judges_its_noise:
+            optimizer.warnings += weak_signal_warnings(signal, budget, objective.network.agents)
+        if signal is not None and spec.is_adaptive:
+            allow_earlier_states(optimizer, earlier, given)
         return optimizer
 
     def _tune_linear_model(self, signal: Signal, budget: Budget, settings: dict[str, Any]) -> Budget:
         """Choose the settings again to suit the noise, and return the budget with its clipping norm."""
+        tuning = self._private_tuning(signal, budget, settings)
+        self._signal = signal
+        self._choose(tuning.settings)
+        return replace(budget, clip=tuning.clip, row_norm=budget.row_norm or tuning.row_norm)
+
+    def _private_tuning(self, signal: Signal, budget: Budget, settings: dict[str, Any]) -> Tuning:
         # The learning rate and ADMM's penalty together set the step, so both are open again unless they were given.
         reopened = {name: self.situation.settings.get(name) for name in ("lr", "rho")}
         situation = replace(self.situation, settings=settings | reopened, signal=signal)
-        tuning = self.tuner.private_linear(situation, budget.clip)
-        self._choose(tuning.settings)
-        return replace(budget, clip=tuning.clip, row_norm=budget.row_norm or tuning.row_norm)
+        return self.tuner.private_linear(situation, budget.clip)
 
     def _module_clip(self, budget: Budget, settings: Settings) -> float | None:
         """Return a module's clipping norm, or None if no rule applies to it."""

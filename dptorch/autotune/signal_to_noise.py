@@ -37,6 +37,7 @@ def linear_signal(
     rounds: int,
     noise: Noise,
     statistics: PublicStatistics,
+    is_adaptive: bool = False,
 ) -> Signal:
     """Return the ``Signal`` of a private linear model."""
     mean_records = float(objective.records.counts_of(budget.unit).mean())
@@ -45,12 +46,15 @@ def linear_signal(
     shift = record_shift(kind, objective, budget, settings, rounds)
     return Signal(
         loss=objective.loss.name,
-        target_scale=1.0 if statistics.has_classes else statistics.scale,
+        target_scale=statistics.residual_scale(objective.loss),
         squared_norm=statistics.typical or statistics.squared_norm or objective.width,
         size=objective.size,
         precision=protected_units * shift / noise.average_deviation,
         releases=rounds * kind.traits.count_releases(settings),
         records_in_a_unit=mean_records if is_client_level else None,
+        curvature=statistics.excess_curvature(objective.loss),
+        margin_scale=statistics.margin_scale(objective.loss),
+        is_adaptive=is_adaptive,
     )
 
 

@@ -26,6 +26,7 @@ from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.losses import LossTuning, StepConstants
 
 _CAUTIOUS_SHARE = 0.5  # of the mixing room, for an algorithm that declares no stable step
+_SAFE_STEP = 1.5  # times 1/(curvature · S), where 2 is the limit of stability if all columns are alike
 _TINY = 1e-300  # stands in for an ℓ2 weight of 0 as a divisor
 
 _MODULE_STEP = 0.2
@@ -59,13 +60,14 @@ def curvature(
     """
     l2 = float(torch.as_tensor(objective.l2, dtype=torch.float64).max())
     squared_norm = statistics.squared_norm or objective.width
+    loss_curvature = objective.loss.curvature * statistics.excess_curvature(objective.loss)
     if budget is None and statistics.readable:
         largest = max(objective.network.all_gather(objective.curvature()))
         total = (largest + l2) or 1.0
     elif private:  # a long step on a clipped gradient cannot blow up, so the root is on the bold side
-        total = objective.loss.curvature * squared_norm**0.25 + l2
+        total = loss_curvature * squared_norm**0.25 + l2
     else:
-        total = objective.loss.curvature * squared_norm + l2
+        total = loss_curvature * squared_norm + l2
     if not has_bounded_gradients(kind, objective, private):
         return total
     gradient_bound = 1.0
@@ -82,24 +84,34 @@ def has_bounded_gradients(kind: type[AgentOptimizer], objective: LinearObjective
     return kind.traits.scheduled and (private or not objective.loss.smooth)
 
 
-def private_linear_step(signal: Signal, tuning: LossTuning, stable: float, l2: float, clip: float) -> float:
+def private_linear_step(
+    signal: Signal, tuning: LossTuning, stable: float, l2: float, clip: float, curvature: float | None = None
+) -> float:
     """Return a private linear model's step: the least of what the loss, the ℓ2 term and the noise allow."""
     constants = tuning.first_order
-    for_the_loss = stable * longest_linear_step(signal, tuning, constants)
+    for_the_loss = stable * longest_linear_step(signal, tuning, constants, curvature)
     for_the_penalty = stable / max(l2, _TINY)
     for_the_noise = step_for_the_noise(signal, constants.distance, clip) / math.sqrt(signal.squared_norm)
     return min(for_the_loss, for_the_penalty, for_the_noise)
 
 
-def longest_linear_step(signal: Signal, tuning: LossTuning, constants: StepConstants) -> float:
-    """Return max_lr/√S. A gradient that does not grow with the target needs a step that does."""
+def longest_linear_step(
+    signal: Signal, tuning: LossTuning, constants: StepConstants, curvature: float | None = None
+) -> float:
+    """Return max_lr/√S. A gradient that does not grow with the target needs a step that does.
+
+    That step is bold, and may oscillate on correlated columns. So with an ample budget it falls as the rounds grow, to
+    one that is safe for a smooth loss of this ``curvature``.
+    """
     units = signal.target_scale if tuning.lr_scales_with_target else 1.0
-    return constants.max_lr * units / math.sqrt(signal.squared_norm)
+    bold = constants.max_lr * units / math.sqrt(signal.squared_norm) / signal.curvature
+    safe = _SAFE_STEP / (curvature * signal.curvature * signal.squared_norm) if curvature else 0.0
+    return max(bold / math.sqrt(signal.surplus()), min(safe, bold))
 
 
 def step_for_the_noise(signal: Signal, distance: float, clip: float) -> float:
     """Return D·u/(T·s), the step on rows of norm 1 at which the noise wanders the ``distance`` D."""
-    return distance * signal.target_scale * signal.precision / (signal.releases * 2 * clip)
+    return distance * (signal.margin_scale or signal.target_scale) * signal.precision / (signal.releases * 2 * clip)
 
 
 def plain_module_step(private: bool, statistics: PublicStatistics) -> float:

@@ -63,6 +63,8 @@ class Tuner:
             return Tuning(clip or clipping_norm.PLAIN_CLIP)
 
         constants = tuning.newton if defaults.preconditioned else tuning.first_order
+        if defaults.preconditioned and defaults.settings.get("adaptive"):
+            constants = tuning.adaptive_newton or constants
         row_norm = None
         if not clip:
             typical_norm = 1.0 if defaults.preconditioned else math.sqrt(signal.squared_norm)
@@ -72,7 +74,9 @@ class Tuner:
             settings = {"lr": rounded(step)}
         else:
             stable = step_size.stable_step(defaults, situation)
-            step = step_size.private_linear_step(signal, tuning, stable, situation.l2, clip)
+            step = step_size.private_linear_step(
+                signal, tuning, stable, situation.l2, clip, situation.loss.curvature if situation.loss.smooth else None
+            )
             settings = {"average": constants.average, "lr": rounded(step)}
         return Tuning(clip, row_norm, _completed(settings, step, defaults))
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 from dptorch._utils.importing import locate
 from dptorch._utils.key import Key
 from dptorch.config.keys import Config
+from dptorch.config.losses import linear_loss
 from dptorch.config.validation import checked
 from dptorch.errors import InputError
 
@@ -19,7 +20,22 @@ def algorithm_class(config: Config) -> "type[AgentOptimizer]":
     """Return the class of the run's optimizer."""
     from dptorch.optim.base.optimizer import AgentOptimizer
 
-    return algorithm_subclass(config, AgentOptimizer)
+    kind = algorithm_subclass(config, AgentOptimizer)
+    if not (config.inference and config.privacy.has_budget and config.learns):
+        return kind
+    from dptorch.optim.newton.dp_intervals import with_intervals
+
+    return with_intervals(kind)
+
+
+def constructor_arguments(config: Config) -> dict[str, object]:
+    """Return the arguments that reach the optimizer as they are: the user's, and the kind of private covariance."""
+    if not (config.inference and config.privacy.has_budget and config.learns):
+        return config.algorithm.args
+    from dptorch.optim.newton.dp_intervals import covariance_for
+
+    is_robust = config.problem.standard_errors == "robust" or config.data.weights is not None
+    return config.algorithm.args | {"covariance": covariance_for(linear_loss(config), is_robust)}
 
 
 def algorithm_subclass(config: Config, base: type[T]) -> type[T]:

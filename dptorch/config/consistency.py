@@ -63,4 +63,6 @@ def require_fitting_problem(config: Config) -> None:
         )
     if not config.learns and (config.privacy.unit != "record" or config.learns_its_schema):
         raise InputError(f"privacy.unit and data.schema are for learning, and {name} has its own adjacency.")
+    if config.privacy.evaluate and not (config.learns and config.privacy.has_budget):
+        raise InputError("privacy.evaluate is for a learning run with a budget. Give privacy.epsilon, or leave it out.")
     require_fitting_regression_keys(config)

@@ -215,6 +215,7 @@ class Privacy:
     )
     ratio: float | None = key(None, "Shared over own noise; chosen from the graph if null", above=0, most=64)
     ledger: str | None = key(None, "A data set's lasting budget, made by `dptorch ledger`, which the run is charged to")
+    evaluate: bool = key(False, "Also release noisy test metrics, in metrics.json, at no further ε")
     sample_rate: float = key(1.0, "`dptorch budget`: the Poisson sampling rate", above=0, most=1)
     distribution: str = key("gaussian", "`cloud`: the noise", choices=("gaussian", "laplace"))
     radius: float = key(1.0, "`cloud`: the distance B between adjacent trajectories", above=0)

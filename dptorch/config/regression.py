@@ -34,7 +34,7 @@ def is_unpenalised(config: Config) -> bool:
 
 
 def settle_inference(config: Config, given: Collection[str]) -> None:
-    """Under ``inference``, drop the default penalty and the default test rows.
+    """Under ``inference``, drop the default penalty, and the default test rows unless their metrics are released.
 
     A penalty that was asked for is refused.
     """
@@ -48,7 +48,8 @@ def settle_inference(config: Config, given: Collection[str]) -> None:
                 "coefficients, so that intervals around them would not hold. Give one of the two."
             )
         setattr(config.problem, term, 0.0)
-    if "data.test_fraction" not in given and config.data.test_fraction == Data().test_fraction:
+    has_default_test_rows = "data.test_fraction" not in given and config.data.test_fraction == Data().test_fraction
+    if has_default_test_rows and not config.privacy.evaluate:
         config.data.test_fraction = 0.0
 
 

@@ -43,6 +43,8 @@ class Dataset:
         persons: Each training record's person, numbered in the order of the ids, if the run protects persons.
         test_extras: The extras of the test records.
         weight_unit: What the user's weights were divided by, to give those in ``extras``.
+        test_owners: Each test record's agent, where the source fixes that.
+        test_persons: Each held-out record's person, if the run protects persons.
     """
 
     features: Matrix
@@ -63,6 +65,8 @@ class Dataset:
     persons: np.ndarray | None = None
     test_extras: dict[str, np.ndarray] = field(default_factory=dict)
     weight_unit: float = 1.0
+    test_owners: np.ndarray | None = None
+    test_persons: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.targets.shape[int(self.per_trial)]
@@ -98,6 +102,17 @@ class Dataset:
         owners: ArrayLike = [] if self.owners is None else self.owners
         digest = array_digest(self.features, self.targets, owners) + self.source_digest + extras_digest(self.extras)
         return digest if self.persons is None else digest + array_digest(self.persons)
+
+    def test_digest(self) -> str:
+        """Return the same for the test records."""
+        units = [np.zeros(0) if numbers is None else numbers for numbers in (self.test_owners, self.test_persons)]
+        return array_digest(*(self.test or ()), *units) + extras_digest(self.test_extras)
+
+    @property
+    def first_trials_test(self) -> tuple[Matrix, np.ndarray]:
+        """The features and the targets of the first trial's test records, of which there may be none."""
+        features, targets = self.test or (self.features[:0], self.targets[:0])
+        return (features[0], targets[0]) if self.per_trial else (features, targets)
 
 
 def extras_digest(extras: Mapping[str, ArrayLike]) -> str:

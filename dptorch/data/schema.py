@@ -216,5 +216,10 @@ class Schema:
             raise ValueError("it needs a feature, a decimal of '.' or ',', and a first_index of null, 0 or 1")
 
 
+def offset_entry(offset: str) -> str:
+    """Return the name under which a schema's ``scaling`` has that of an offset."""
+    return f"offset({offset})"
+
+
 def _json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)

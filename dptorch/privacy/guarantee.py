@@ -60,6 +60,7 @@ class Guarantee:
         scope: What the guarantee covers, and what it does not.
         noise: The mechanism's settings, as ``noise_of`` gives them.
         earlier_releases: The releases of other runs whose results this one has used, by name. They count towards ε.
+        test_ledger: The releases that have read the test records instead. ε is that of the worse side.
     """
 
     ledger: Ledger | None = None
@@ -73,6 +74,7 @@ class Guarantee:
     scope: str = _RECORD_SCOPE
     noise: dict[str, str | float] | None = None
     earlier_releases: Mapping[str, tuple[Event, ...]] = field(default_factory=dict)
+    test_ledger: Ledger | None = None
 
     @classmethod
     def of_mechanism(
@@ -106,10 +108,16 @@ class Guarantee:
         """Return the proven ε so far, by the tight accountant and by the moments accountant."""
         if self.ledger is None:
             return {}
+        sides = [self._spent_by(self.ledger)]
+        if self.test_ledger is not None and self.test_ledger.most_releases():
+            sides.append(self._spent_by(self.test_ledger))
+        return {name: max(side[name] for side in sides) for name in sides[0]}
+
+    def _spent_by(self, ledger: Ledger) -> dict[str, float]:
         delta = self.delta or 0.0
         if not self.earlier_releases:
-            return {"epsilon": self.ledger.epsilon(delta), "epsilon_moments": self.ledger.epsilon_moments(delta)}
-        releases = self._with_earlier_releases(self.ledger)
+            return {"epsilon": ledger.epsilon(delta), "epsilon_moments": ledger.epsilon_moments(delta)}
+        releases = self._with_earlier_releases(ledger)
         return {"epsilon": tight_epsilon(releases, delta), "epsilon_moments": moments_epsilon(releases, delta)}
 
     def _with_earlier_releases(self, ledger: Ledger) -> Counter[Event]:
@@ -122,7 +130,9 @@ class Guarantee:
         if self.ledger is None:
             return None
         change = "one record" if self.adjacency in ADJACENCY.values() else str(self.adjacency)
-        return Spending(self.ledger.most_releases(), trials, self.delta or 0.0, change, self.earlier_releases)
+        on_test_records = self.test_ledger.most_releases() if self.test_ledger else {}
+        releases = self.ledger.most_releases()
+        return Spending(releases, trials, self.delta or 0.0, change, self.earlier_releases, on_test_records)
 
     def curves(self, round_: int) -> dict[str, float]:
         """Return the proven and the claimed ε after this round, by the names of their curves."""

@@ -1,5 +1,6 @@
 """The Gaussian mechanism is the one place where records are sampled, noise is added and the ledger is written."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,7 +15,7 @@ from dptorch._compat import mechanism as earlier_states
 from dptorch._utils.random_streams import Stream, secret_torch_state
 from dptorch.comm.network import Network
 from dptorch.errors import BudgetExceeded, InputError, require_positive
-from dptorch.privacy.accounting.events import Gaussian
+from dptorch.privacy.accounting.events import Event, Gaussian
 from dptorch.privacy.accounting.ledger import Ledger
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.gradient_forms import GradientSource, MicrobatchSource, PerSampleGradients
@@ -114,6 +115,7 @@ class GaussianMechanism:
             for spent in budget.spent:
                 self.ledger.record(spent)
         self.reserve = Reserve(reserved or {}, self.noise, self.ledger)
+        self._spent_before = budget.spent if budget else ()
         self._released = 0
         self._releases_by_trial = np.zeros((1, 1), dtype=np.int64)  # (agents, trials), once some agent was absent
         self._target: tuple[float, float, int] | None = None  # the ε, δ and releases for which z was calibrated
@@ -132,6 +134,12 @@ class GaussianMechanism:
         self._sampler = network.stream("sampling", seed)
         self._tile_sampler = tiles.stream("sampling by tile", seed) if tiles else None
         self._layer_draws = Stream("layers", seed, range(network.rank, network.rank + 1), network.ranks)
+
+    @property
+    def planned_releases(self) -> Counter[Event]:
+        """All that the budget pays for: what was spent before, the reserved statistics and the gradients."""
+        one_off = Counter[Event]([*self._spent_before, *self.reserve.events.values()])
+        return one_off + Counter({self.event: self.max_releases or 0})
 
     def release(
         self,

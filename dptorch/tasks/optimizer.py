@@ -4,10 +4,12 @@ import hashlib
 
 from dptorch.autotune.factory import OptimizerSpec
 from dptorch.comm.network import Network
-from dptorch.config.algorithms import algorithm_class
+from dptorch.config.algorithms import algorithm_class, constructor_arguments
 from dptorch.config.keys import Config, steering_settings
 from dptorch.config.stored import plain
 from dptorch.optim.base.keys import inherited_defaults
+from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
+from dptorch.privacy.noise import IndependentNoise, Noise
 from dptorch.tasks.resumed_run import NEW_RUN, ResumedRun
 
 _UNHASHED_VALUES = {"rounds": 200, "privacy.clip": 1.0}
@@ -18,8 +20,24 @@ def optimizer_spec(config: Config, rounds: int, resumed: ResumedRun = NEW_RUN) -
     """Return the algorithm's keys and arguments, in the form that ``autotune`` takes."""
     algorithm = config.algorithm
     return OptimizerSpec(
-        rounds, algorithm.settings, algorithm.args, resumed.settings, seed=config.seed, public_seed=config.public_seed
+        rounds,
+        algorithm.settings,
+        constructor_arguments(config),
+        resumed.settings,
+        seed=config.seed,
+        public_seed=config.public_seed,
+        is_adaptive=resumed.rules.has_adaptive_defaults,
     )
+
+
+def noise_for_exact_sums(config: Config, network: Network, purpose: str, seed: int | None) -> Noise:
+    """Return noise of the run's kind for releases that are summed exactly. Its keys are not those of the training."""
+    privacy = config.privacy
+    if seed is not None:
+        seed = int(hashlib.sha256(f"{purpose} {seed}".encode()).hexdigest(), 16)
+    if privacy.noise == "independent":
+        return IndependentNoise(network, seed)
+    return CancellingNoise(network, privacy.adversary, None, None, seed, privacy.coalition)
 
 
 def noise_seed(config: Config, network: Network) -> int | None:

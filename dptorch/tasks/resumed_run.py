@@ -18,6 +18,8 @@ class InputRules:
         infers_classes_for_probabilities: Whether a loss on probabilities takes a table's target for two classes.
         can_have_had_tls: Whether the rounds that are already done can have been encrypted.
         centres_far_columns: Whether Newton's method centres a column that lies far from zero, such as a year.
+        has_adaptive_defaults: Whether a private run's defaults use an ample budget, and follow what is released.
+        bounds_a_private_schema: Whether a schema that is learned from the budget bounds the encoded values.
     """
 
     edition = 3
@@ -26,6 +28,8 @@ class InputRules:
     infers_classes_for_probabilities = True
     can_have_had_tls = True
     centres_far_columns = True
+    has_adaptive_defaults = True
+    bounds_a_private_schema = True
 
     def for_tables(self) -> ReadingRules:
         """Return the rules by which tables are read."""

@@ -31,12 +31,14 @@ class Learned:
         spent: Its releases, which count towards the run's budget.
         notes: What the user should be told of it.
         traffic: The messages and the bytes that this rank sent for it.
+        rounds: The rounds that were planned for the training.
     """
 
     schema: Schema
     spent: tuple[Gaussian, ...]
     notes: list[str]
     traffic: tuple[int, int]
+    rounds: int | None = None
 
 
 class PrivatePreprocessing(Protocol):
@@ -144,6 +146,10 @@ class Task:
     def findings(self) -> dict[str, Any]:
         """Return the entries that this kind of task adds to the summary, once it has concluded."""
         return {}
+
+    def public_warnings(self) -> list[str]:
+        """Return the warnings on a finished private run that follow from its releases, and so may go with them."""
+        return []
 
     def solution(self) -> Solution | None:
         """Return what the finished run has found, or None on a rank that may not see it."""

@@ -10,6 +10,7 @@ from dptorch.errors import InputError
 from dptorch.optim.private import calibrated
 from dptorch.privacy.accounting.accountants import Releases
 from dptorch.privacy.accounting.events import Event, Gaussian
+from dptorch.privacy.accounting.parallel import as_private_as, beyond
 from dptorch.privacy.lasting_budget.charges import Charge
 from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import CuratorNoise, IndependentNoise
@@ -46,12 +47,17 @@ def planned_charge(task: Task, for_the_schema: Sequence[Gaussian], folder: Path 
         shares = task.optimizer.reserved_shares(vars(task.optimizer), budget)
         event, one_off = calibrated(budget, shares, gradients, event.sample_rate)
     of_a_trial = Counter[Event](one_off.values()) + Counter({event: gradients})
+    releases = Counter(_of_all_trials(of_a_trial, config.trials, for_the_schema))
+    if config.privacy.evaluate:
+        on_training_records = _of_all_trials(of_a_trial, 1, for_the_schema)
+        of_the_metrics = as_private_as(on_training_records, config.privacy.delta, event.adjacency)
+        releases.update(beyond({of_the_metrics: 1}, on_training_records))
     assumptions = list(guarantee.assumptions)
     if guarantee.earlier_releases:
         assumptions.append(_SCHEMA_WAS_CHARGED)
     return Charge(
         run=_in_words(config, folder),
-        releases=_of_all_trials(of_a_trial, config.trials, for_the_schema),
+        releases=releases,
         unit=mechanism.unit,
         adjacency=event.adjacency,
         grouping=grouping_of_units(task.config, task.network.agents),

@@ -3,6 +3,7 @@
 A run with a folder saves their noise keys first, so that it replays the same noise if it is resumed.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def after_preprocessing(task: Task, folder: RunFolder | None, world: World, acco
     account.pay(task, account.name_of_keys(SCHEMA_KEYS, None))
     with world.together():
         learned = task.preprocessing.run()
-    return build_task(task.config, world, learned=learned)
+    return build_task(task.config, world, learned=replace(learned, rounds=task.rounds))
 
 
 def _require_a_first_attempt(task: Task, world: World) -> None:
@@ -72,7 +73,7 @@ def _preprocess_in(
         path = folder / f"checkpoints/prelude_heard{world.rank}"
         with world.together(), keeping_a_transcript(preprocessing.network, path, _BEFORE_ANY_ROUND, world, task.config):
             learned = preprocessing.run()
-    return build_task(task.config, world, resumed=resumed, learned=learned)
+    return build_task(task.config, world, resumed=resumed, learned=replace(learned, rounds=task.rounds))
 
 
 def _save_or_restore_the_keys(

@@ -47,7 +47,11 @@ def train(config: Config, world: World, reporter: Reporter, stores: bool) -> Run
         account = stack.enter_context(charged(task, folder, world))
         task = after_preprocessing(task, folder, world, account)
         record = Trainer(task, folder, world, reporter, account).run()
-    for table in [*(record.solution.tables() if record.solution else []), record.metric_table()]:
+    for table in [
+        *(record.solution.tables() if record.solution else []),
+        record.metric_table(),
+        *record.noisy_tables(),
+    ]:
         reporter.table(*table)
     reporter.say(*record.statement)
     reporter.say(*account.statement(), every_rank=task.keeps_data)
@@ -148,7 +152,7 @@ class Trainer:
         solution = task.solution()
         history = loop.history()
         summary = summarise(task, loop.latest_metrics, loop.traffic(), loop.state.seconds, converged)
-        statement = verdict + closing_statement(task, summary, history)
+        statement = verdict + task.public_warnings() + closing_statement(task, summary, history)
         warnings = [line for line in statement if line.startswith("Warning")]
         folder = None if self.folder is None else self.folder.path
         return RunRecord(folder, summary, history, statement, warnings + task.guarantee.brief(), task.notes, solution)

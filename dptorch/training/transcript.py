@@ -74,7 +74,10 @@ def _open_privately(name: str, flags: int) -> int:
 def _digest(tensors: list[Tensor]) -> bytes:
     digest = hashlib.sha256()
     for values in tensors:
-        digest.update(values.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+        flat = values.detach().cpu().flatten()
+        if flat.stride(0) != 1:  # torch calls a single value contiguous at any stride
+            flat = flat.new_empty(len(flat)).copy_(flat)
+        digest.update(flat.view(torch.uint8).numpy().data)
     return digest.digest()[:_DIGEST_BYTES]
 
 

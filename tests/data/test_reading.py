@@ -98,7 +98,7 @@ def test_the_user_says_what_is_missing(clean, fitted, run):
     clean.insert(0, "region", ["NA", "EU", "-99"] * 20)
     clean["y"] += 5 * (clean.region == "NA")
     _, out = fitted(clean, "data.missing=[-99]")
-    assert categories(out)["region"] == ["EU", "NA"]
+    assert categories(out)["region"] == ["EU", "NA", "(missing)"]
     (row,) = predictions(run, out, "region,age,dose\nNA,10,1\n")
     assert float(row["prediction"]) == pytest.approx(8)
 

@@ -130,6 +130,6 @@ def test_a_schema_from_the_budget_scales_the_columns_and_not_the_terms(formula):
     frame.loc[::3, "age"] = np.nan
     keywords = {"schema": "private", "positive": [1], "incomplete": "drop", "l2": 0, "test_fraction": 0, "agents": 2}
     result = dp.fit("logistic", frame, formula=formula, epsilon=50.0, **keywords)
-    complete = frame.dropna()
+    complete = frame.dropna().query("dose < 15")  # a larger one is held at the schema's bound
     expected = by_statsmodels(frame, "logistic", formula).predict(complete)
     np.testing.assert_allclose(result.predict_proba(complete)[:, 1], expected, atol=0.05)

@@ -212,6 +212,23 @@ def write_own_loop(private):
     return optimizer.solution.tolist()
 
 
+def tuned_loop(kind):
+    """The budget is so ample that today's defaults differ for every algorithm."""
+    generator, network = np.random.default_rng(1), dp.Network(nx.cycle_graph(4))
+    records = dp.Records.split(network, generator.normal(size=(400, 3)), generator.integers(2, size=400))
+    objective = dp.LinearObjective(records, "logistic")
+    return dp.make_optimizer(getattr(dp, kind), objective, rounds=8, budget=dp.Budget(200.0)), objective
+
+
+def write_tuned_loop(kind):
+    optimizer, objective = tuned_loop(kind)
+    for round_ in range(8):
+        if round_ == 4:
+            torch.save([optimizer.state_dict(), objective.state_dict()], f"tuned_{kind}.pt")
+        optimizer.step(objective)
+    return optimizer.solution.tolist()
+
+
 def arguments(function):
     """Each as name, name=default, *, *args or **options."""
     try:
@@ -259,6 +276,7 @@ if __name__ == "__main__":
     write_lines("estimators.json", {name: write_estimator(name) for name in ESTIMATORS})
     shutil.copy("finished/schema.json", "linear")
     write_lines("loops.json", {f"loop_{private}.pt".lower(): write_own_loop(private) for private in (False, True)})
+    write_lines("tuned_loops.json", {kind: write_tuned_loop(kind) for kind in ("DPNewton", "DGD", "DPADMM")})
     write_lines("seeded.json", {line: seeded_solution(line) for line in SEEDED})
     write_lines("names.json", public_names())
     write_lines("modules.json", {n: m for n in dp.__all__ if (m := getattr(getattr(dp, n), "__module__", None))})

@@ -6,7 +6,7 @@ from pathlib import Path
 from dptorch._utils.files import write_text
 from dptorch._utils.json_files import write_json
 from dptorch.attacks.audit import AuditResult
-from dptorch.cli.commands.audit_experiment import SchemaAudit, TrainingAudit
+from dptorch.cli.commands.audit_experiment import EvaluationAudit, SchemaAudit, TrainingAudit
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
 from dptorch.config.stored import config_text
@@ -24,13 +24,17 @@ _JSON_FIELDS = ("stated_epsilon", "lower_bound", "confidence", "verdict")
 
 
 def audit_command(request: Request, world: World) -> int:
-    """Audit a run, or its private schema if it learns one. Return 1 if the stated ε is refuted, and 0 otherwise."""
+    """Audit a run, or else its private schema or its noisy metrics. Return 1 if the stated ε is refuted, or 0."""
     config = compose(request)
     if not config.privacy.has_budget:
         raise InputError("There is no ε to audit. Give privacy.epsilon or privacy.round_epsilon.")
     if config.problem.family == "cloud" and "rounds" not in request.keys:
         config = replace(config, rounds=_CLOUD_ROUNDS)
-    experiment = SchemaAudit(config, world) if config.learns_its_schema else TrainingAudit(config, world)
+    experiment: SchemaAudit | EvaluationAudit | TrainingAudit
+    if config.learns_its_schema:
+        experiment = SchemaAudit(config, world)
+    else:
+        experiment = EvaluationAudit(config, world) if config.privacy.evaluate else TrainingAudit(config, world)
 
     folder, _ = claim_folder(config.out, "audit", False, world)
     write_text(folder / "config.yaml", config_text(config))

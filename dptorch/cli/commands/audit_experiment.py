@@ -5,9 +5,11 @@ Each runs a mechanism many times on two neighbouring inputs, called sides 0 and 
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
+import numpy as np
 from torch import Tensor
 
 from dptorch.attacks.audit import AuditResult, audit
@@ -17,15 +19,19 @@ from dptorch.config.keys import Config
 from dptorch.privacy.accounting.accountants import tight_epsilon
 from dptorch.privacy.accounting.events import Event
 from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.privacy.one_off_releases import Reserve
 from dptorch.tasks.building import build_task
+from dptorch.tasks.learning.evaluation.noisy_metrics import Evaluation
+from dptorch.tasks.learning.evaluation.record_scores import RecordScores
 from dptorch.tasks.learning.private_schema import SchemaRelease
+from dptorch.tasks.learning.task import LearningTask
 from dptorch.tasks.task import Task
 from dptorch.tasks.world import World
 from dptorch.training.reports.progress import progress
 
 _VALUES_IN_A_BATCH = 1_000_000  # bounds the memory of the runs that go side by side, as trials
 _WIDEST_MATRIX = 400  # the largest side that is assumed for a matrix which private preprocessing releases
-_SCHEMA_RUNS_IN_A_BATCH = 100
+_STATISTICS_IN_A_BATCH = 100
 _SEED_STRIDE = 1_000_003  # a large prime, so that audits with nearby seeds share no batch
 _SEED_LIMIT = 2**63
 
@@ -93,22 +99,11 @@ class SchemaAudit:
 
     def run(self) -> AuditResult:
         """Release the histograms of both inputs, and return the lower bound on ε beside the stated one."""
-        settings = self._config.audit
-        delta = self._config.privacy.delta
-        epsilon = tight_epsilon(Counter[Event](self._release.reserve.events.values()), delta)
-        return audit(
-            self._observe_batch,
-            epsilon,
-            delta,
-            runs=settings.runs,
-            batch=_SCHEMA_RUNS_IN_A_BATCH,
-            confidence=settings.confidence,
-        )
+        return _audit_of_statistics(self._observe_batch, self._release.reserve, self._config)
 
     def _observe_batch(self, side: int, trials: int) -> dict[str, Tensor]:
         """Release the histograms ``trials`` times with fresh noise, and return what an eavesdropper sees."""
-        graph = self._network.topology if self._network.has_graph else self._network.agents
-        network = Network(graph, trials)
+        network = _like(self._network, trials)
         config = self._config
         if config.seed is not None:
             config = replace(config, seed=config.seed + next(self._batch_numbers))
@@ -118,6 +113,58 @@ class SchemaAudit:
         release.windows()
         release.buckets()
         return observer.summaries()
+
+
+class EvaluationAudit:
+    """This audit tests the noisy test metrics alone, against the ε that they spend.
+
+    All the scores of the canary are 1 on one input. On the other they are 0, or its place is empty.
+    """
+
+    subject = "the test metrics alone (audit the training without privacy.evaluate)"
+
+    def __init__(self, config: Config, world: World) -> None:
+        task = build_task(replace(config, trials=1), world)
+        assert isinstance(task, LearningTask) and task.evaluation is not None
+        self._config = config
+        self._batch_numbers = count(1)
+        self._evaluation = task.evaluation
+        self._scores = task.evaluation.scores(task.model, task.optimizer.flat()[0])
+        self.guarantee = task.guarantee
+
+    def run(self) -> AuditResult:
+        """Release the metrics of both inputs, and return the lower bound on ε beside the stated one."""
+        return _audit_of_statistics(self._observe_batch, self._evaluation.reserve, self._config)
+
+    def _observe_batch(self, side: int, trials: int) -> dict[str, Tensor]:
+        """Release the metrics ``trials`` times with fresh noise, and return what an eavesdropper sees."""
+        config = self._config
+        planned = self._evaluation
+        records = planned.records
+        is_the_canary = records.units == records.units[records.owners.argmin()]
+        values = np.where(is_the_canary[:, None], side, self._scores.values)
+        is_there = side == 1 or config.privacy.adjacency == "replace"
+        scores = RecordScores(values, np.where(is_the_canary, is_there, self._scores.is_scored))
+
+        network = _like(planned.network, trials)
+        seed = None if config.seed is None else config.seed + next(self._batch_numbers)
+        observer = network.register_hook(Observer(coordinator_only=False))
+        Evaluation(config, network, planned.scoring, records, planned.event, seed).totals(scores, in_every_trial=True)
+        return observer.summaries()
+
+
+def _like(network: Network, trials: int) -> Network:
+    return Network(network.topology if network.has_graph else network.agents, trials)
+
+
+def _audit_of_statistics(
+    observe_batch: Callable[[int, int], dict[str, Tensor]], reserve: Reserve, config: Config
+) -> AuditResult:
+    """Return the audit of releases that are made once, against the ε of all those in the ``reserve``."""
+    delta = config.privacy.delta
+    epsilon = tight_epsilon(Counter[Event](reserve.events.values()), delta)
+    runs, confidence = config.audit.runs, config.audit.confidence
+    return audit(observe_batch, epsilon, delta, runs=runs, batch=_STATISTICS_IN_A_BATCH, confidence=confidence)
 
 
 def _stated_epsilon(task: Task) -> float:

@@ -11,7 +11,7 @@ from dptorch.autotune.rounds import default_rounds
 from dptorch.cli.hydra.compose import compose
 from dptorch.cli.hydra.overrides import Request
 from dptorch.comm.network import Network
-from dptorch.config.algorithms import algorithm_class
+from dptorch.config.algorithms import algorithm_class, constructor_arguments
 from dptorch.config.keys import Config
 from dptorch.config.losses import linear_loss
 from dptorch.errors import InputError
@@ -42,7 +42,7 @@ def budget_command(request: Request, world: World) -> int:
     config = compose(request)
     if config.epochs:
         raise InputError("budget reads no data, so it cannot count the rounds of epochs. Give rounds.")
-    if config.algorithm.picked:  # with no algorithm named, a round is one release
+    if config.algorithm.picked and not config.inference:  # with no algorithm named, a round is one release
         config = compose(request.plus("algorithm=dgd"))
     budget = config.privacy.budget()
     if budget is None:
@@ -52,7 +52,7 @@ def budget_command(request: Request, world: World) -> int:
     _require_no_need_for_data(config)
 
     count = _count_releases(config)
-    shares = algorithm_class(config).reserved_shares(config.algorithm.settings, budget)
+    shares = algorithm_class(config).reserved_shares(config.algorithm.settings | constructor_arguments(config), budget)
     event, reserved = calibrated(budget, shares, count, config.privacy.sample_rate)
     releases = Counter[Event]({event: count}) + Counter(reserved.values())
     values = _accounting_values(event, count, releases, budget.delta)

@@ -5,14 +5,15 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from dptorch.data.formulas.parsing import Formula, parse_formula, with_every_column
+from dptorch.data.formulas.expressions import Expression
+from dptorch.data.formulas.parsing import Formula, parse_formula, parse_transform, with_every_column
 from dptorch.data.formulas.terms import center_and_scale, made_up_cells, terms_of
-from dptorch.data.schema import Column, Schema, Target
+from dptorch.data.schema import Column, Schema, Target, offset_entry
 from dptorch.data.tables.alignment import find_columns
 from dptorch.data.tables.cells.categories import spellings
 from dptorch.data.tables.cells.labels import label_key
 from dptorch.data.tables.cells.numbers import looks_numeric
-from dptorch.data.tables.computed_columns import source_columns
+from dptorch.data.tables.computed_columns import numbers_in, source_columns
 from dptorch.data.tables.formats.libsvm import SparseTable
 from dptorch.data.tables.plan import Plan
 from dptorch.data.tables.table import Table, fold
@@ -31,6 +32,8 @@ def with_the_formula(plan: Plan, table: Table) -> Plan:
     """
     schema = plan.schema
     text = plan.formula or (schema.formula if schema else None)
+    if text is None and plan.needs_reference_levels and not isinstance(table, SparseTable):
+        text = "~ ."
     if isinstance(table, SparseTable):
         if text or plan.weights or plan.offset:
             raise InputError("A formula, weights and an offset name columns, which a LIBSVM file does not have.")
@@ -109,6 +112,8 @@ def _require_free_columns(plan: Plan, table: Table) -> None:
 
 def _schema_for_this_run(schema: Schema, plan: Plan, table: Table) -> Schema:
     """Return a given schema with the plan's formula and offset, and without the columns that are no features now."""
+    if plan.offset is not None and offset_entry(plan.offset) not in schema.scaling:
+        schema = _with_a_typical_offset(schema, plan, table)
     if plan.formula is None:
         if not (plan.weights or plan.offset):
             return schema
@@ -118,6 +123,23 @@ def _schema_for_this_run(schema: Schema, plan: Plan, table: Table) -> Schema:
     used = {column.name for term in terms_of(formula, schema.columns) for column in term.columns}
     columns = [column for column in schema.columns if column.name in used]
     return replace(schema, columns=columns, target=target, formula=plan.formula, offset=plan.offset)
+
+
+def _with_a_typical_offset(schema: Schema, plan: Plan, table: Table) -> Schema:
+    """Return the schema with the offset's centre, if that follows from the scaling of its columns."""
+    assert plan.offset is not None
+    known = {fold(column.name): column for column in schema.columns if column.is_numeric}
+    if not all(fold(name) in known for name in source_columns(table, plan.offset, "data.offset")):
+        return schema
+    cells = made_up_cells(list(known.values()))
+    expression = Expression(plan.offset) if fold(plan.offset) in known else parse_transform(plan.offset)
+    offsets = expression.values(lambda name: cells(known[fold(name)]))
+    return replace(schema, scaling=_with_the_offset(schema, offsets, plan))
+
+
+def _with_the_offset(schema: Schema, offsets: np.ndarray, plan: Plan) -> dict[str, list[float]]:
+    """Return the schema's scaling with that of these offsets, which guides a private run's start."""
+    return schema.scaling | {offset_entry(str(plan.offset)): list(center_and_scale(offsets))}
 
 
 def _response(schema: Schema, formula: Formula) -> Target:
@@ -160,6 +182,9 @@ def with_the_reference_class(schema: Schema) -> Schema:
 def with_measured_scaling(schema: Schema, tables: list[Table], plan: Plan) -> Schema:
     """Return an inferred schema with the plan's formula and offset, and with the scaling of each term on these rows."""
     schema = replace(schema, formula=plan.formula, offset=plan.offset)
+    if plan.offset is not None and plan.standardises_tables:
+        offsets = np.concatenate([numbers_in(table, plan.offset, "data.offset", None) for table in tables])
+        schema.scaling = _with_the_offset(schema, offsets, plan)
     terms = schema.terms(plan.limits)
     if terms is None or not plan.standardises_tables:
         return schema
@@ -170,7 +195,7 @@ def with_measured_scaling(schema: Schema, tables: list[Table], plan: Plan) -> Sc
 
     rows = sum(map(len, tables))
     measured = [term for term in terms if term.has_numbers and term.plain_column is None]
-    return replace(schema, scaling={term.name: list(term.scaling(cells, rows)) for term in measured})
+    return replace(schema, scaling=schema.scaling | {term.name: list(term.scaling(cells, rows)) for term in measured})
 
 
 def without_centring(schema: Schema, plan: Plan) -> Schema:

@@ -35,6 +35,7 @@ class Plan:
         seed: The public seed that picks the test rows.
         intercept: Whether the model has one. Without it the features are not centred, which would give it one.
         is_unpenalised: The model is linear and has no penalty, so that its categories have reference levels.
+        needs_reference_levels: The features must be free of redundancy, as under a formula.
         only_makes_a_schema: No model is trained, so what each run adapts in a schema is left as it is.
         gather: Returns a value from each rank. A run with a budget never calls it.
     """
@@ -68,6 +69,7 @@ class Plan:
     incomplete: str = "fill"
     intercept: bool = True
     is_unpenalised: bool = False
+    needs_reference_levels: bool = False
     only_makes_a_schema: bool = False
     gather: Callable[[Any], list[Any]] = _alone
 

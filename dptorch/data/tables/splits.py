@@ -88,6 +88,18 @@ def owners_by_column(table: Table, name: str, notes: list[str]) -> np.ndarray:
     cells, positions = distinct(table, column)
     if (positions < 0).any():
         raise InputError(f"{table.where(int(positions.argmin()), column)} is empty, so the row has no agent. Fill it.")
-    agents = {value: agent for agent, value in enumerate(in_order(list(set(cells))))}
+    agents = _agents_by_value(cells)
     notes.append(f"agents, by {table.names[column]!r}: {listed(agents)}")
     return np.array([agents[cell] for cell in cells])[positions]
+
+
+def _agents_by_value(cells: list[str]) -> dict[str, int]:
+    return {value: agent for agent, value in enumerate(in_order(list(set(cells))))}
+
+
+def owners_of_test_rows(train: Table, test: Table, name: str) -> np.ndarray:
+    """Return each test row's agent by the same column. A value that no training row has goes to the first agent."""
+    column = train.find(name, "data.partition_column")
+    agents = _agents_by_value(distinct(train, column)[0])
+    cells, positions = distinct(test, column)
+    return np.array([*(agents.get(cell, 0) for cell in cells), 0])[positions]

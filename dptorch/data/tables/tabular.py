@@ -33,7 +33,7 @@ from dptorch.data.tables.rules import ReadingRules
 from dptorch.data.tables.schema_inference import infer_schema, require_plain_numbers, without_row_numbers
 from dptorch.data.tables.site_differences import warnings_on_sites
 from dptorch.data.tables.sources import Source, read_source
-from dptorch.data.tables.splits import owners_by_column, train_test_split
+from dptorch.data.tables.splits import owners_by_column, owners_of_test_rows, train_test_split
 from dptorch.data.tables.table import ReadOptions, Table
 from dptorch.data.tables.targets import infer_target, labelled_rows, schema_for_task, target_name
 from dptorch.errors import InputError
@@ -96,7 +96,9 @@ def _was_made_from_these(tables: list[Table], dataset: Dataset, plan: Plan) -> b
         return True
     if dataset.schema == plan.schema and not dataset.extras:
         return False
-    without_the_model = replace(plan, target=None, formula=None, weights=None, offset=None, intercept=True)
+    without_the_model = replace(
+        plan, target=None, formula=None, weights=None, offset=None, intercept=True, needs_reference_levels=False
+    )
     of_the_schema_command = replace(
         without_the_model,
         only_makes_a_schema=True,
@@ -151,18 +153,33 @@ def tabular_dataset(tables: list[Table], plan: Plan, test_table: Table | None = 
 
     dataset.columns = describe_columns(schema, tables[0], plan, reasons)
     notes += describe_dataset(schema, tables[0], plan, dataset)
-    if plan.partition_column is not None:
-        dataset.owners = owners_by_column(train[0], plan.partition_column, notes)
-    elif len(train) > 1:
-        dataset.owners = np.repeat(np.arange(len(train)), list(map(len, train)))
-    if plan.protects_persons:
-        dataset.persons = persons_of(train, plan)
-        if plan.partition_column is not None:
-            require_whole_persons(train[0], np.asarray(dataset.owners), dataset.persons, plan)
-        notes.append(f"{dataset.persons.max() + 1:,} persons to train on, each of whom weighs the same")
-    elif plan.is_private and not plan.protects_agents:
+    _note_the_holders(dataset, tables, train, test if test_table is None else [], plan)
+    if plan.is_private and not (plan.protects_persons or plan.protects_agents):
         notes += repeated_id_warnings(tables, dataset, plan)
     return dataset
+
+
+def _note_the_holders(
+    dataset: Dataset, tables: list[Table], train: list[Table], held_out: list[Table], plan: Plan
+) -> None:
+    """Give the data set the agents and the persons of its training and its held-out rows, where the tables fix them."""
+    if plan.partition_column is not None:
+        dataset.owners = owners_by_column(train[0], plan.partition_column, dataset.notes)
+        if held_out:
+            dataset.test_owners = owners_of_test_rows(train[0], held_out[0], plan.partition_column)
+    elif len(train) > 1:
+        sizes = np.array(list(map(len, train)))
+        dataset.owners = np.repeat(np.arange(len(train)), sizes)
+        if held_out:
+            dataset.test_owners = np.repeat(np.arange(len(train)), list(map(len, tables)) - sizes)
+    if not plan.protects_persons:
+        return
+    dataset.persons = persons_of(train, plan)
+    if held_out:
+        dataset.test_persons = persons_of(held_out, plan)
+    if plan.partition_column is not None:
+        require_whole_persons(train[0], np.asarray(dataset.owners), dataset.persons, plan)
+    dataset.notes.append(f"{dataset.persons.max() + 1:,} persons to train on, each of whom weighs the same")
 
 
 def _rows_to_use(table: Table, target: str, plan: Plan, notes: list[str]) -> Table:

@@ -53,6 +53,12 @@ def own_arguments(kind: type) -> dict[str, Key]:
     return keys
 
 
+def passes_on(kind: type[AgentOptimizer], name: str) -> bool:
+    """Return whether every constructor that a user wrote for ``kind`` hands this argument to the shipped one."""
+    is_taken = any(name in own_arguments(base) for base in user_classes(kind))
+    return not is_taken and _keeps_default(kind, name, Key(object, default=object()))
+
+
 def _keeps_default(kind: type[AgentOptimizer], name: str, key: Key) -> bool:
     """Return whether every constructor that a user wrote for ``kind`` lets a shipped key's default through."""
     if key.default is None or not key.argument:

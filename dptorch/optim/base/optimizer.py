@@ -18,6 +18,7 @@ from dptorch.optim.base.replay import ReplayingOptimizer
 from dptorch.optim.base.sleep import update_those_awake
 from dptorch.optim.base.state import ROUND, State, StateTable, count_name
 from dptorch.optim.base.traits import Traits, TraitView
+from dptorch.optim.base.tuning import Signal
 from dptorch.privacy.budget import Budget
 from dptorch.problems.objective import Objective
 
@@ -118,6 +119,18 @@ class AgentOptimizer(EarlierOptimizerInterface, ReplayingOptimizer):
     def can_be_forced(cls) -> bool:
         """Return whether its update means anything under conditions that it does not survive."""
         return cls.traits.uses_graph
+
+    def take_public_statistics(self, signal: Signal) -> None:
+        """Keep what the rounds of a private linear model need of its public statistics, before the first of them."""
+
+    @property
+    def judges_its_noise(self) -> bool:
+        """Return whether ``closing_warnings`` will say if the budget was too small, so that nothing need foresee it."""
+        return False
+
+    def closing_warnings(self) -> list[str]:
+        """Return what the user should know of the finished run. With a budget, it must follow from the releases."""
+        return []
 
     def accelerate(self, momentum: float, adam: bool) -> None:
         """Give each parameter group a ``momentum``. Call this before the base class's constructor."""

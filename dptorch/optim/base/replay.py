@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
 from dptorch._compat.optimizer_states import upgraded_state
+from dptorch._compat.private_defaults import adopt_the_defaults_of, marked
 from dptorch._utils.digests import tensor_digest
 from dptorch._utils.random_streams import Stream
 from dptorch.comm.network import Network
@@ -69,7 +70,7 @@ class ReplayingOptimizer(FlatOptimizer):
             state["replay"] = self.replay_conditions()
             state["probe"] = self._unchecked_probe or self.replay_probe()
         state["modes"] = self._modes or self._current_modes()
-        return state
+        return marked(self, state)
 
     def _saved_memory(self, memory: dict[str, Any]) -> dict[str, Any]:
         """Return the memory as a state holds it: a copy, which later rounds do not change."""
@@ -82,6 +83,7 @@ class ReplayingOptimizer(FlatOptimizer):
                 "Only one of the saved optimizer and this one is private, and the ledger would be wrong. "
                 "Set privacy up as in the saved run before loading its state."
             )
+        adopt_the_defaults_of(self, state_dict)
         state_dict = upgraded_state(self, state_dict)
         if self.mechanism is not None:
             self._load_mechanism(self.mechanism, state_dict)

@@ -10,6 +10,9 @@ from dptorch._compat.optim_names import tuning_names
 
 __getattr__ = tuning_names
 
+AMPLE_QUALITY = 300.0
+"""Beyond this quality the noise is small beside the bias from clipping and from stopping early."""
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -27,6 +30,9 @@ class Signal:
         precision: The precision p.
         releases: The number T of noisy gradients in the run.
         records_in_a_unit: An agent's mean number of records under client-level DP, and otherwise None.
+        curvature: How many times more curved the loss is than it declares, as it is for large counts.
+        margin_scale: The unit of the margins, if it is not the target's scale.
+        is_adaptive: Whether the defaults use an ample budget to remove their bias, and follow what is released.
     """
 
     loss: str
@@ -36,11 +42,20 @@ class Signal:
     precision: float
     releases: int
     records_in_a_unit: float | None = None
+    curvature: float = 1.0
+    margin_scale: float | None = None
+    is_adaptive: bool = False
 
     @property
     def quality(self) -> float:
         """Return q = p/√(dS), a signal-to-noise ratio for the whole run."""
         return self.precision * math.sqrt((self.records_in_a_unit or 1) / (self.size * self.squared_norm))
+
+    def surplus(self, enough: float = AMPLE_QUALITY) -> float:
+        """Return by what factor the quality exceeds ``enough``, and at least 1. Clipping loosens as this grows."""
+        if not self.is_adaptive or self.records_in_a_unit:
+            return 1.0
+        return max(self.quality / enough, 1.0)
 
 
 @dataclass(frozen=True)

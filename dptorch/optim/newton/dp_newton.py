@@ -13,10 +13,14 @@ from dptorch.comm.network import Network
 from dptorch.data.dataset import WEIGHT
 from dptorch.errors import InputError, require_choice, require_positive
 from dptorch.optim.base.defaults import Defaults, Settings, Situation, rounded
+from dptorch.optim.base.keys import passes_on
 from dptorch.optim.base.options import Closure, Options, Params
 from dptorch.optim.base.state import State, same_as_iterate
+from dptorch.optim.base.subclasses import user_defines
 from dptorch.optim.base.traits import Traits
 from dptorch.optim.base.tuning import Signal
+from dptorch.optim.newton import adaptation
+from dptorch.optim.newton.adaptation import Adaptation, Outlook
 from dptorch.optim.newton.all_reduce import SummingMethod
 from dptorch.privacy.budget import Budget
 from dptorch.privacy.mechanism import GaussianMechanism
@@ -52,10 +56,16 @@ class DPNewton(SummingMethod):
 
     Wide rows release their mean instead (``whitening``), and a run under client-level DP releases neither.
 
+    An ``adaptive`` private run also follows its own releases. A logistic model spends its first rounds on the base
+    rate, and starts there. The step follows the signal that has shown so far, and halves if the iterates oscillate. The
+    result is shrunk towards the start by as much of it as is likely to be noise.
+
     Args:
         momentum: The share β of the last step that is kept.
         whitening: What is released first: ``gram``, ``mean``, ``none``.
         squared_norm: A public estimate S of the ‖x‖² of a typical row.
+        adaptive: Whether a private run follows its releases.
+        gram_clip: The ‖x‖² to which a row is clipped in the Gram matrix, as a multiple of S. None stands for 1.
     """
 
     traits = Traits(
@@ -71,10 +81,17 @@ class DPNewton(SummingMethod):
         "momentum": Key(float, "Share of the last step that is kept; chosen for you if null", least=0, below=1),
         "whitening": Key(str, "What is released first; chosen by the width if null", choices=tuple(_SHARES)),
         "squared_norm": Key(float, "The ‖x‖² of a typical row; from the schema if null", above=0),
+        "adaptive": Key(
+            bool, "Start at the base rate, and shrink the noise; true if null, unless `lr` or the clip is given"
+        ),
+        "gram_clip": Key(
+            float, "Times that ‖x‖² to which the Gram matrix clips a row; grows with the budget if null", above=0
+        ),
     }
     state_spec = {
         "moments": State("The released mean of xxᵀ or of x"),
         "previous": State("The last round's iterate w⁻", initial=same_as_iterate),
+        **adaptation.STATE,
     }
 
     def __init__(
@@ -87,16 +104,22 @@ class DPNewton(SummingMethod):
         whitening: str = "gram",
         squared_norm: float | None = None,
         coordinator: bool = False,
+        adaptive: bool = False,
+        gram_clip: float | None = None,
         **options: Unpack[Options],
     ) -> None:
         require_choice("whitening", whitening, _SHARES)
-        require_positive(squared_norm=squared_norm or 1.0)
+        require_positive(squared_norm=squared_norm or 1.0, gram_clip=gram_clip or 1.0)
         if not 0 <= momentum < 1:
             raise InputError(f"momentum must lie in [0, 1), not {momentum}.")
         super().__init__(params, network, coordinator=coordinator, lr=lr, **options)
         self.momentum = momentum
         self.whitening = whitening
         self.squared_norm = squared_norm
+        self.adaptive = adaptive
+        self.gram_clip = gram_clip
+        self.curvature: float | None = None  # the loss's typical second derivative, where it is not the declared one
+        self.margin_scale: float | None = None
         self._stepped_on: LinearObjective | None = None
         self._derived: tuple[Tensor, Whitening, Whitening, Tensor] | None = None  # caches ``_whitened_rows``
 
@@ -109,7 +132,15 @@ class DPNewton(SummingMethod):
             defaults.settings = {"whitening": _default_whitening(situation), "lr": None, "decay": None}
         else:
             defaults.from_step = partial(_settings_for_a_step, situation, situation.signal)
+            has_our_rounds = passes_on(cls, "adaptive") and not user_defines(cls, "update")
+            defaults.settings = _adaptive_settings(situation, situation.signal) if has_our_rounds else {}
         return defaults
+
+    def take_public_statistics(self, signal: Signal) -> None:
+        if signal.curvature != 1:
+            self.curvature = signal.curvature
+        if self.adaptive:
+            self.margin_scale = signal.margin_scale
 
     @classmethod
     def reserved_shares(cls, settings: Settings, budget: Budget) -> dict[str, float]:
@@ -127,19 +158,80 @@ class DPNewton(SummingMethod):
         if self.round == 1:
             self.require_one_start(x)
             memory["moments"] = self._release_moments(objective)
-        whitening, by_block, norms = self._whitened_rows(objective)
+            if self._adapts:
+                self._adaptation(objective).begin(x)
         ahead = x + self.momentum * (x - memory.get("previous", x))
         memory["previous"] = x.clone()
-        factors = shortening(norms, objective.row_norm or math.inf) * self._row_weights(objective, len(norms))
-
-        def per_sample_gradients(index: Tensor | None) -> PerSampleGradients:
-            plain = objective.clippable.record_gradients(objective.spread(ahead))
-            return Whitened(plain, norms, factors, by_block.times)
-
-        gradient = self.mean("g", objective.aggregate_blocks(per_sample_gradients))
+        if self._adapts:
+            return self._adaptive_step(objective, ahead)
+        whitening, _, _ = self._whitened_rows(objective)
+        gradient = self._released_mean(objective, self._per_sample_gradients(objective, ahead))
         gradient = gradient + whitening.times(self.setting("l2") * ahead)
         step = self._bounded_step(objective, whitening)
         return self._proximal(objective, whitening, ahead - step * whitening.times(gradient), step)
+
+    def _adaptive_step(self, objective: LinearObjective, ahead: Tensor) -> Tensor:
+        """Return the next iterate as ``update`` does, but for the rows that are still measuring the base rate."""
+        whitening, _, _ = self._whitened_rows(objective)
+        adapting = self._adaptation(objective)
+        is_stepping = adapting.is_stepping
+        # Dividing the gradients, and multiplying their release, has the effect of a longer clipping norm.
+        terms = self._per_sample_gradients(objective, ahead, objective.spread(adapting.clip_factor))
+        if adapting.base_rate is not None:
+            terms = adapting.base_rate.query(terms)
+        gradient = adapting.take_in(self.round, ahead, self._released_mean(objective, terms))
+        gradient = gradient + whitening.times(self.setting("l2") * ahead)
+        step = self._bounded_step(objective, whitening, adapting.step_factor(self.round)) * adapting.damping(gradient)
+        stepped = self._proximal(objective, whitening, ahead - step * whitening.times(gradient), step)
+        x = adapting.iterate(self.round, stepped, is_stepping)
+        self.memory["previous"] = self.memory["previous"].where(is_stepping, x)
+        return x
+
+    def _per_sample_gradients(
+        self, objective: LinearObjective, point: Tensor, divisor: Tensor | float = 1.0
+    ) -> PerSampleGradients:
+        _, by_block, norms = self._whitened_rows(objective)
+        factors = shortening(norms, objective.row_norm or math.inf) * self._row_weights(objective, len(norms)) / divisor
+        return Whitened(objective.clippable.record_gradients(objective.spread(point)), norms, factors, by_block.times)
+
+    def _released_mean(self, objective: LinearObjective, terms: PerSampleGradients) -> Tensor:
+        """Return the pooled mean of the records' ``terms``, which in a private run passes the mechanism."""
+        return self.mean("g", objective.aggregate_blocks(lambda index: terms))
+
+    @property
+    def _adapts(self) -> bool:
+        return self.adaptive and isinstance(self.mechanism, GaussianMechanism) and self.mechanism.unit != "agent"
+
+    @property
+    def _gaussian(self) -> GaussianMechanism:
+        assert isinstance(self.mechanism, GaussianMechanism)
+        return self.mechanism
+
+    @property
+    def _deviation(self) -> float:
+        """The standard deviation of the noise on one round's pooled gradient."""
+        return self._gaussian.deviation * self._gaussian.noise.average_deviation
+
+    @property
+    def _rounds(self) -> int:
+        return self._gaussian.max_releases or 1
+
+    @property
+    def _horizon(self) -> int:
+        """The rounds that go to the base rate and to the steps."""
+        return self._rounds
+
+    def _adaptation(self, objective: LinearObjective) -> Adaptation:
+        outlook = Outlook(
+            clip=self._gaussian.clip,
+            deviation=self._deviation,
+            rounds=self._rounds,
+            horizon=self._horizon,
+            average=0.0 if self.average_after is None else 1 - self.average_after / self._rounds,
+            curvature=objective.loss.curvature * (self.curvature or 1.0) * min(2 / objective.outputs, 1),
+            margin_scale=self.margin_scale or 1.0,
+        )
+        return Adaptation(self.memory, objective, self._whitened_rows(objective)[0], outlook)
 
     def _row_weights(self, objective: LinearObjective, rows: int) -> Tensor | float:
         """Return weights that are below 1 for long rows.
@@ -175,7 +267,7 @@ class DPNewton(SummingMethod):
 
     def _moment_bound(self, objective: LinearObjective) -> float:
         """Return the clipping norm of one record's term in the released moments."""
-        squared_norm = self.squared_norm or objective.width
+        squared_norm = (self.squared_norm or objective.width) * (self.gram_clip or 1.0)
         return squared_norm if self.whitening == "gram" else math.sqrt(2 * squared_norm)
 
     def _whitening(self, objective: LinearObjective, moments: Tensor) -> Whitening:
@@ -187,7 +279,7 @@ class DPNewton(SummingMethod):
             own_std = mechanism.reserve.deviation(self.whitening, self._moment_bound(objective))
             noise_std = own_std * mechanism.noise.average_deviation * objective.public_scale
         if self.whitening == "gram":
-            return ByGram(unpacked(moments), noise_std, squared_norm if mechanism else None)
+            return ByGram(unpacked(moments), noise_std, squared_norm if mechanism else None, checks_trace=self.adaptive)
         return ByMean(moments[:, 1:], noise_std**2 * objective.width, squared_norm)
 
     def _whitened_rows(self, objective: LinearObjective) -> tuple[Whitening, Whitening, Tensor]:
@@ -199,14 +291,14 @@ class DPNewton(SummingMethod):
             self._derived = (moments, whitening, by_block, by_block.lengths(objective.clippable.design))
         return self._derived[1:]
 
-    def _bounded_step(self, objective: LinearObjective, whitening: Whitening) -> Tensor:
-        """Return each row's step size, but at most 1 over the curvature under A.
+    def _bounded_step(self, objective: LinearObjective, whitening: Whitening, factor: Tensor | float = 1.0) -> Tensor:
+        """Return each row's step size times ``factor``, but at most 1 over the curvature under A.
 
         The loss's curvature under A is at most 1/k of its own, and that of the ℓ2 term at most l2·‖A‖².
         """
         l2 = float(torch.as_tensor(self.setting("l2")).max())
-        curvature = objective.loss.curvature / whitening.rank + l2 * whitening.squared_norm
-        step_by_row = self.step_size() + 0 * curvature
+        curvature = objective.loss.curvature * (self.curvature or 1.0) / whitening.rank + l2 * whitening.squared_norm
+        step_by_row = self.step_size() * factor + 0 * curvature
         return torch.minimum(step_by_row, 1 / curvature)
 
     def _proximal(self, objective: LinearObjective, whitening: Whitening, x: Tensor, step: Tensor) -> Tensor:
@@ -232,14 +324,33 @@ class DPNewton(SummingMethod):
     def solution(self) -> Tensor:
         """Return each row's result. For a quadratic loss, this is where the ℓ1 term is applied."""
         average = super().solution
-        objective = self.private_objective or self._stepped_on
-        if not isinstance(objective, LinearObjective) or not (self.round and self.has_l1 and objective.is_quadratic):
+        objective = self._linear_objective
+        if objective is None:
+            return average
+        if self._adapts:
+            adapting = self._adaptation(objective)
+            average = adapting.shrunk(adapting.average(self.flat()))
+        if not (self.has_l1 and objective.is_quadratic):
             return average
         whitening, _, _ = self._whitened_rows(objective)
         if not isinstance(whitening, ByGram):
             return average
         l2_by_coordinate = self.setting("l2") + 0 * average[0]
         return self._prox_in_metric(average, whitening.metric + torch.diag(l2_by_coordinate))
+
+    @property
+    def _linear_objective(self) -> LinearObjective | None:
+        """The objective, once a round has been taken on it."""
+        objective = self.private_objective or self._stepped_on
+        return objective if self.round and isinstance(objective, LinearObjective) else None
+
+    @property
+    def judges_its_noise(self) -> bool:
+        return self._adapts and self.whitening == "gram"
+
+    def closing_warnings(self) -> list[str]:
+        objective = self._linear_objective
+        return self._adaptation(objective).warnings() if objective is not None and self._adapts else []
 
 
 def _default_whitening(situation: Situation) -> str:
@@ -249,6 +360,18 @@ def _default_whitening(situation: Situation) -> str:
     if situation.width <= _WIDEST_GRAM and situation.agents * situation.width**2 <= _MOST_GRAM_ENTRIES:
         return "gram"
     return "mean"
+
+
+def _adaptive_settings(situation: Situation, signal: Signal) -> dict[str, Any]:
+    """Return the settings by which a private run follows its releases, unless its step or its clipping was given."""
+    budget = situation.budget
+    assert budget is not None
+    if not signal.is_adaptive or signal.records_in_a_unit:
+        return {}
+    adaptive = situation.settings.get("adaptive")
+    if adaptive is None:
+        adaptive = situation.is_tuned and budget.clip is None and budget.row_norm is None
+    return {"adaptive": True, "gram_clip": rounded(math.sqrt(signal.surplus()))} if adaptive else {}
 
 
 def _settings_for_a_step(situation: Situation, signal: Signal, step: float) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from dptorch.privacy.accounting.accountants import Releases, tight_epsilon
 from dptorch.privacy.accounting.events import Event, Gaussian
+from dptorch.privacy.accounting.parallel import beyond
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Spending:
         delta: The δ at which the run states its ε.
         change: The change of input that the run hides. Only runs that hide the same change compose.
         earlier: The releases of other runs whose results it has used, by name. Each counts once, however many use it.
+        on_test_records: The releases that have read the test records, which the others have not.
     """
 
     releases: Releases
@@ -25,6 +27,7 @@ class Spending:
     delta: float
     change: str
     earlier: Mapping[str, tuple[Event, ...]] = field(default_factory=dict)
+    on_test_records: Releases = field(default_factory=dict)
 
 
 def joint_epsilon(runs: Sequence[Spending]) -> tuple[float, float]:
@@ -32,17 +35,23 @@ def joint_epsilon(runs: Sequence[Spending]) -> tuple[float, float]:
 
     If the runs differ in their adjacency, the figure is for the replacement of a record.
     """
-    total: Counter[Event] = Counter()
+    named = {(name, releases) for run in runs for name, releases in run.earlier.items()}
+    earlier = Counter(event for _, releases in named for event in releases)
+    on_training_records: Counter[Event] = Counter()
+    on_test_records: Counter[Event] = Counter()
     for run in runs:
-        for event, count in run.releases.items():
-            total[event] += count * run.trials
-    earlier = {(name, releases) for run in runs for name, releases in run.earlier.items()}
-    total.update(event for _, releases in earlier for event in releases)
-    adjacencies = {event.adjacency for event in total if isinstance(event, Gaussian)}
-    if len(adjacencies) > 1:
-        total = _under_replacement(total)
+        on_training_records.update({event: count * run.trials for event, count in run.releases.items()})
+        on_test_records.update(beyond(run.on_test_records, run.releases))
+    sides = [on_training_records + on_test_records]  # one run's test record may be another's training record
+    if len(runs) == 1 and on_test_records:
+        sides = [on_training_records, on_test_records]
     delta = max(run.delta for run in runs)
-    return tight_epsilon(total, delta), delta
+    return max(_epsilon(earlier + side, delta) for side in sides), delta
+
+
+def _epsilon(releases: Releases, delta: float) -> float:
+    adjacencies = {event.adjacency for event in releases if isinstance(event, Gaussian)}
+    return tight_epsilon(_under_replacement(releases) if len(adjacencies) > 1 else releases, delta)
 
 
 def _under_replacement(releases: Releases) -> Counter[Event]:

@@ -22,6 +22,8 @@ from dptorch.problems.linear.per_sample_gradients import OuterProducts
 TensorMap = Callable[[Tensor], Tensor]
 
 _RIDGE = 1e-4  # added to every eigenvalue, so that a Gram matrix without noise can be inverted too
+_TRACE_DOUBT = 2  # standard deviations of the noise on a trace
+_LEAST_SHARE = 1e-9  # of the variance in a direction, so that it can be divided by
 _DIRECTIONS_AT_A_TIME = 32  # bounds the memory for the whitened rows
 _MEAN_KEPT = 0.05  # the variance that stays along the rows' mean, as a share of that across it
 _LEAST_KEPT = 1e-3  # that direction keeps at least this share of its own variance
@@ -70,13 +72,22 @@ class ByGram(Whitening):
         grams: The noisy matrices, (rows, width, width).
         deviation: The standard deviation of the noise on each entry.
         trace: The public mean of ‖x‖², to which the eigenvalues are rescaled, or None to leave them.
+        checks_trace: Whether that mean is moved as far as the matrices show it to be wrong.
+
+    Attributes:
+        shares: The variance of the whitened rows along each eigenvector, (rows, 1, width). They add up to 1.
     """
 
-    def __init__(self, grams: Tensor, deviation: float, trace: float | None) -> None:
+    def __init__(self, grams: Tensor, deviation: float, trace: float | None, checks_trace: bool = False) -> None:
         eigenvalues, eigenvectors = torch.linalg.eigh(grams.nan_to_num(0.0, 0.0, 0.0))
+        traces: Tensor | float | None = trace
+        if trace is not None and checks_trace:
+            measured = eigenvalues.sum(1, keepdim=True)
+            doubt = _TRACE_DOUBT * deviation * math.sqrt(eigenvalues.shape[1])
+            traces = (measured + (trace - measured).clamp(-doubt, doubt)).clamp(min=min(doubt, trace))
         eigenvalues = eigenvalues.clamp(min=0).where(eigenvalues.amax(1, keepdim=True) > 0, 1.0)
-        if trace is not None:
-            eigenvalues = eigenvalues * (trace / eigenvalues.sum(1, keepdim=True))
+        if traces is not None:
+            eigenvalues = eigenvalues * (traces / eigenvalues.sum(1, keepdim=True))
         noise_level = deviation * math.sqrt(2 * eigenvalues.shape[1])  # about the noise's largest eigenvalue
         raised = eigenvalues + noise_level + _RIDGE
         self.metric = (eigenvectors * raised[:, None]) @ eigenvectors.mT
@@ -85,6 +96,17 @@ class ByGram(Whitening):
         self.rank = (eigenvalues / raised).sum(1, keepdim=True)
         self.squared_norm = 1 / (raised.amin(1, keepdim=True) * self.rank)
         self.matrix = (eigenvectors * (raised * self.rank).rsqrt()[:, None]) @ eigenvectors.mT
+        self.shares = (eigenvalues / (raised * self.rank)).clamp(min=_LEAST_SHARE)[:, None]
+        self._eigenvectors = eigenvectors
+        self._inverse_eigenvalues = (raised * self.rank).sqrt()[:, None]
+
+    def components(self, values: Tensor) -> Tensor:
+        """Return whitened gradients in the basis of the eigenvectors, as (rows, outputs, width)."""
+        return torch.bmm(values.view(len(values), -1, self.matrix.shape[1]), self._eigenvectors)
+
+    def components_of_a_model(self, weights: Tensor) -> Tensor:
+        """Return the weights that give the same margins on whitened rows, in that basis."""
+        return self.components(weights) * self._inverse_eigenvalues
 
     def times(self, values: Tensor) -> Tensor:
         return torch.bmm(values.view(len(values), -1, self.matrix.shape[1]), self.matrix).flatten(1)

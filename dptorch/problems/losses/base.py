@@ -13,7 +13,14 @@ from dptorch.problems.losses.tuning import LossTuning, default_tuning
 
 TASKS = ("regression", "binary", "multiclass")
 RESERVED_NAMES = ("squared", "absolute", "logistic", "hinge", "multinomial")  # earlier tuning hooks compare these
-_TIED_TO_THE_VALUE = ("derivative", "second_derivative", "curvature", "is_quadratic", "diverges_if_separable")
+_TIED_TO_THE_VALUE = (
+    "derivative",
+    "second_derivative",
+    "curvature",
+    "is_quadratic",
+    "diverges_if_separable",
+    "has_logit_link",
+)
 
 
 class Loss(EarlierLossNames):
@@ -29,6 +36,7 @@ class Loss(EarlierLossNames):
         is_quadratic  whether the value is ½(m − y)², which has closed forms
         target_range  the least and the greatest target of a regression
         has_log_link  whether the mean is e^m, so that the curvature grows with the targets
+        has_logit_link  whether the mean is the sigmoid of m, so that a private run can start at the base rate
         extras        the names of the records' extras that value and its derivatives take as keywords
         tuning        the constants for a private run's defaults; by default the shipped loss's for this task
         diverges_if_separable   whether the unpenalised loss has no minimum on separable classes
@@ -53,6 +61,7 @@ class Loss(EarlierLossNames):
     diverges_if_separable: bool = False
     target_range: tuple[float, float] = (-np.inf, np.inf)
     has_log_link: bool = False
+    has_logit_link: bool = False
     extras: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:

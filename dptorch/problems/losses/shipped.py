@@ -95,6 +95,7 @@ class LogisticLoss(ShippedLoss):
     task = "binary"
     curvature = 0.25
     diverges_if_separable = True
+    has_logit_link = True
     ratio = "odds_ratio"
     tuning = tuning.SMOOTH_BINARY
 
@@ -128,6 +129,7 @@ class BinomialLoss(ShippedLoss):
     curvature = 0.25
     diverges_if_separable = True
     target_range = (0.0, 1.0)
+    has_logit_link = True
     ratio = "odds_ratio"
     tuning = tuning.SMOOTH_BINARY
 
@@ -164,7 +166,7 @@ class PoissonLoss(ShippedLoss):
     target_range = (0.0, np.inf)
     has_log_link = True
     ratio = "rate_ratio"
-    tuning = tuning.SMOOTH_REGRESSION
+    tuning = tuning.COUNTS
 
     def value(self, margins: Tensor, targets: Tensor) -> Tensor:
         return margins.exp() - targets * margins + (targets.xlogy(targets) - targets)

@@ -1,6 +1,7 @@
 """The constants from which a private run chooses its clipping norm and learning rate for a loss.
 
-They were fitted on public tables. The formulas that use them are in ``autotune``.
+They were fitted on public tables, as ``python -m benchmarks.defaults`` shows. The formulas that use them are in
+``autotune``.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ class StepConstants:
         average: The share of the last rounds whose iterates are averaged.
         shortens_rows: Whether each per-sample gradient is first multiplied by min(1, R/‖x‖), where R stands for u√S.
             That factor ignores the label, whereas clipping alone biases a weak signal on rows of unequal norm.
+        rows_grow_from: The quality q beyond which R grows, so that no bias remains in the limit.
     """
 
     clip_gain: float
@@ -32,6 +34,7 @@ class StepConstants:
     distance: float
     average: float
     shortens_rows: bool = False
+    rows_grow_from: float = 300.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class LossTuning:
         clip_scales_with_target: Whether the derivative grows with the target, so that the clipping norm must too.
         lr_scales_with_target: Whether the derivative is bounded although the target has units, so that the largest
             learning rate must grow with the target instead.
+        adaptive_newton: The constants of ``dp_newton`` if its step follows the spread of the margins, which is then the
+            unit of their ``distance``. None keeps the step as it is.
+        margin_spreads: The least and the greatest standard deviation that the true margins are expected to have. For a
+            regression their unit is the target's scale.
     """
 
     first_order: StepConstants
@@ -54,6 +61,8 @@ class LossTuning:
     newton_rounds: int = 40
     clip_scales_with_target: bool = False
     lr_scales_with_target: bool = False
+    adaptive_newton: StepConstants | None = None
+    margin_spreads: tuple[float, float] = (0.3, 2.0)
 
 
 SMOOTH_REGRESSION = LossTuning(
@@ -62,6 +71,14 @@ SMOOTH_REGRESSION = LossTuning(
     newton_momentum=0.5,
     newton_rounds=20,
     clip_scales_with_target=True,
+    margin_spreads=(0.15, 1.0),
+)
+COUNTS = LossTuning(
+    first_order=StepConstants(clip_gain=2.0, clip_cap=3.0, max_lr=1.0, distance=0.6, average=0.5),
+    newton=StepConstants(clip_gain=2.0, clip_cap=3.0, max_lr=1.0, distance=0.65, average=0.75),
+    newton_momentum=0.6,
+    clip_scales_with_target=True,
+    margin_spreads=(0.15, 1.0),
 )
 NON_SMOOTH_REGRESSION = LossTuning(
     first_order=StepConstants(clip_gain=0.8, clip_cap=1.0, max_lr=0.5, distance=0.6, average=0.5),
@@ -71,6 +88,9 @@ NON_SMOOTH_REGRESSION = LossTuning(
 SMOOTH_BINARY = LossTuning(
     first_order=StepConstants(clip_gain=1.55, clip_cap=1.0, max_lr=8.0, distance=1.4, average=0.75, shortens_rows=True),
     newton=StepConstants(clip_gain=1.55, clip_cap=1.0, max_lr=4.0, distance=1.6, average=0.75, shortens_rows=True),
+    adaptive_newton=StepConstants(
+        clip_gain=1.07, clip_cap=1.0, max_lr=4.0, distance=1.3, average=0.75, shortens_rows=True, rows_grow_from=25.0
+    ),
 )
 NON_SMOOTH_BINARY = replace(
     SMOOTH_BINARY,

@@ -90,12 +90,15 @@ class Support:
 
     def separating(self, point: np.ndarray, order: Sequence[int]) -> list[int]:
         """Return the coordinates in ``order`` that contribute most to a separation, if there is one."""
-        kept = identified(self.of_all, order)
-        unbounded = np.setdiff1d(kept, identified(self.of_unsaturated, kept))
-        effects = np.abs(equivalent_model_on(point, self.of_all, kept)[unbounded]) * np.sqrt(
-            self.of_all.diagonal()[unbounded]
-        )
-        return unbounded[effects >= _LEADING * effects.max(initial=0)].tolist()
+        is_a_level = self.of_unsaturated.diagonal() == 0  # all its records are saturated, so it is the one to name
+        kept = identified(self.of_all, sorted(order, key=lambda position: not is_a_level[position]))
+        return self.leading(point, kept, np.setdiff1d(kept, identified(self.of_unsaturated, kept)))
+
+    def leading(self, point: np.ndarray, kept: np.ndarray, candidates: np.ndarray) -> list[int]:
+        """Return the ``candidates`` with the largest effects, once ``point`` is written in the ``kept`` coordinates."""
+        model = equivalent_model_on(point, self.of_all, kept)
+        effects = (np.abs(model) * np.sqrt(self.of_all.diagonal()))[candidates]
+        return candidates[effects >= _LEADING * effects.max(initial=0)].tolist()
 
 
 def _gram(pooled: PooledLoss, is_counted: Tensor) -> np.ndarray:

@@ -8,6 +8,7 @@ from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
 from dptorch.config.losses import linear_loss, takes_probabilities, task_of
 from dptorch.data.dataset import Dataset
+from dptorch.data.schema import offset_entry
 from dptorch.data.tables import NumericTarget
 from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
@@ -18,6 +19,8 @@ from dptorch.problems.objective import Objective
 from dptorch.problems.statistics.goodness import null_model
 from dptorch.problems.statistics.pooled import PooledLoss
 from dptorch.tasks.learning.duration import plan_duration, shares_raw_sums
+from dptorch.tasks.learning.evaluation.held_out import assumptions_on_the_split
+from dptorch.tasks.learning.evaluation.noisy_metrics import planned_evaluation
 from dptorch.tasks.learning.models.kinds import Model, make_model
 from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.models.neural import NeuralModel
@@ -26,6 +29,7 @@ from dptorch.tasks.learning.placement import Placement, place_records
 from dptorch.tasks.learning.private_schema import SchemaRelease, cells_of, raw_schema
 from dptorch.tasks.learning.regression.inference import require_inference
 from dptorch.tasks.learning.regression.penalty import choose_the_penalty, notes_on_the_penalty
+from dptorch.tasks.learning.regression.private_inference import require_private_inference
 from dptorch.tasks.learning.schema_cost import with_the_schemas_cost
 from dptorch.tasks.learning.task import LearningTask
 from dptorch.tasks.optimizer import noise_seed, optimizer_spec
@@ -47,9 +51,14 @@ def learning_task(
     objective = model.objective
     if isinstance(model, LinearModel):
         _prepare_the_regression(model, shares_raw_sums(config, model, placement.keeps_data))
-    duration = plan_duration(config, model, placement.keeps_data, resumed)
+    statistics = _public_statistics(config_as_read, placement)
+    if learned:  # the run was charged for the rounds of the task that stood in for this one
+        resumed = replace(resumed, rounds=resumed.rounds or learned.rounds)
+    duration = plan_duration(
+        config, model, placement.keeps_data, resumed, statistics.typical or statistics.squared_norm
+    )
     spec = _optimizer_spec(config, objective.network, duration.rounds, resumed, learned)
-    optimizer = tuned_optimizer(algorithm_class(config), objective, spec, _public_statistics(config_as_read, placement))
+    optimizer = tuned_optimizer(algorithm_class(config), objective, spec, statistics)
 
     facts: dict[str, str | int] = {"graph": objective.network.graph_digest, "data": placement.digest}
     notes = list(placement.notes)
@@ -65,6 +74,12 @@ def learning_task(
     preprocessing = None
     if config.learns_its_schema and not learned:
         preprocessing = _schema_release(config, world, placement, resumed.rules)
+    guarantee = _declared_guarantee(config, optimizer, placement.dataset, model)
+    evaluation = None
+    if config.privacy.evaluate:
+        evaluation = planned_evaluation(config, model, optimizer.mechanism, placement.keeps_data, spec.noise_seed)
+        guarantee = replace(guarantee, test_ledger=evaluation.reserve.ledger)
+        facts["test data"] = placement.dataset.test_digest()
     work = objective.public_counts.sum() * objective.size * config.trials
     is_costly = isinstance(model, NeuralModel) or work > _LARGE_ROUND
     return LearningTask(
@@ -72,7 +87,7 @@ def learning_task(
         rounds=duration.rounds,
         optimizer=optimizer,
         closure=objective,
-        guarantee=_declared_guarantee(config, optimizer, placement.dataset, model),
+        guarantee=guarantee,
         notes=notes,
         facts=facts,
         preprocessing=preprocessing,
@@ -85,6 +100,7 @@ def learning_task(
         stopping=duration.stopping,
         schema_releases=learned.spent if learned else (),
         ends_by_a_test=duration.ends_by_a_test,
+        evaluation=evaluation,
     )
 
 
@@ -92,6 +108,8 @@ def _prepare_the_regression(model: LinearModel, may_share_sums: bool) -> None:
     """Do what comes before a linear model's first round: check its inference, choose its penalty, and set its start."""
     if model.config.inference and not model.config.privacy.has_budget:
         require_inference(model, may_share_sums)
+    elif model.config.inference:
+        require_private_inference(model.config)
     choose_the_penalty(model, may_share_sums)
     if model.loss.has_log_link and may_share_sums:  # at zero, the means can be off by many powers of ten
         model.objective.weight[:] = null_model(PooledLoss.of(model.objective), model.coordinates.is_intercept)
@@ -136,7 +154,9 @@ def _schema_release(config: Config, world: World, placement: Placement, rules: I
     unscaled = raw_schema(placement.dataset.schema)
     has_graph = placement.records.network.has_graph
     raw = place_records(replace(config, trials=1), world, has_graph, None, rules, unscaled)
-    return SchemaRelease(config, raw.records.network, unscaled, cells_of(raw), raw.digest)
+    return SchemaRelease(
+        config, raw.records.network, unscaled, cells_of(raw), raw.digest, rules.bounds_a_private_schema
+    )
 
 
 def _optimizer_spec(
@@ -179,6 +199,7 @@ def _public_statistics(config: Config, placement: Placement) -> PublicStatistics
         1 + intercept if has_unit_rows else None,
         not placement.from_sites,
         typical + intercept if typical else None,
+        schema.scaling.get(offset_entry(schema.offset), [0.0])[0] if schema and schema.offset else 0.0,
     )
 
 
@@ -194,7 +215,7 @@ def _declared_guarantee(config: Config, optimizer: AgentOptimizer, dataset: Data
     traits = optimizer.traits
     seeded = config.seed is not None
     if isinstance(optimizer.mechanism, GaussianMechanism):
-        assumptions = list(dataset.assumptions)
+        assumptions = dataset.assumptions + assumptions_on_the_split(config)
         if privacy.adjacency == "add_remove":
             assumptions.append(_EMPTY_PLACES)
         guarantee = Guarantee.of_mechanism(

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from dptorch.autotune.rounds import default_rounds
+from dptorch.autotune.rounds import default_rounds, rounds_for_the_budget
 from dptorch.config.algorithms import algorithm_class
 from dptorch.config.keys import Config
 from dptorch.errors import InputError
@@ -29,8 +29,10 @@ class Duration:
     ends_by_a_test: bool
 
 
-def plan_duration(config: Config, model: Model, keeps_data: bool, resumed: ResumedRun) -> Duration:
-    """Return the length of the run. With a budget it follows from public values alone."""
+def plan_duration(
+    config: Config, model: Model, keeps_data: bool, resumed: ResumedRun, squared_norm: float | None
+) -> Duration:
+    """Return the length of the run. With a budget it follows from public values alone, such as a typical ‖x‖²."""
     if sum(length is not None for length in (config.rounds, config.epochs, config.max_rounds)) > 1:
         raise InputError("Give only one of rounds, epochs and max_rounds.")
     kind = algorithm_class(config)
@@ -48,8 +50,20 @@ def plan_duration(config: Config, model: Model, keeps_data: bool, resumed: Resum
         raise InputError(_no_early_stop(config, "max_rounds"))
     if config.epochs:
         return Duration(_rounds_of_epochs(config, config.epochs, model), stopping, ends_by_a_test=False)
-    loss = model.objective.loss if isinstance(model, LinearModel) else None
-    return Duration(config.rounds or resumed.rounds or default_rounds(kind, loss), stopping, ends_by_a_test=False)
+    rounds = config.rounds or resumed.rounds or _default_rounds(config, model, squared_norm)
+    return Duration(rounds, stopping, ends_by_a_test=False)
+
+
+def _default_rounds(config: Config, model: Model, squared_norm: float | None) -> int:
+    kind = algorithm_class(config)
+    if not isinstance(model, LinearModel):
+        return default_rounds(kind, None)
+    rounds = default_rounds(kind, model.loss)
+    budget = config.privacy.budget()
+    has_a_step = (config.algorithm.settings | config.algorithm.args).get("lr") is not None
+    if budget is None or has_a_step or kind.traits.budget != "certified":
+        return rounds
+    return rounds_for_the_budget(rounds, model.objective, budget, squared_norm or model.objective.width)
 
 
 def shares_raw_sums(config: Config, model: Model, keeps_data: bool) -> bool:

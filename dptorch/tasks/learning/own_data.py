@@ -251,6 +251,7 @@ def _split(config: Config, dataset: Dataset, sizes: list[int], has_test_records:
         start += size
     train = np.concatenate(training_rows)
     test = np.concatenate([*test_rows, np.arange(start, len(dataset))])
+    is_held_out = len(test) > 0 and not has_test_records
     return replace(
         dataset,
         features=dataset.features[train],
@@ -259,5 +260,7 @@ def _split(config: Config, dataset: Dataset, sizes: list[int], has_test_records:
         owners=None if owners is None else owners[train],
         persons=None if persons is None else persons[train],
         extras={name: values[train] for name, values in extras.items()},
-        test_extras={name: values[test] for name, values in extras.items() if len(test) and not has_test_records},
+        test_extras={name: values[test] for name, values in extras.items() if is_held_out},
+        test_owners=owners[test] if is_held_out and owners is not None else None,
+        test_persons=persons[test] if is_held_out and persons is not None else None,
     )

@@ -5,7 +5,6 @@ column. So each pass is a plain Gaussian mechanism within the run's budget. The 
 which lets correlated noise cancel here too. Under user-level DP, each of a person's m records counts 1/m.
 """
 
-import hashlib
 import json
 import math
 from dataclasses import dataclass, replace
@@ -23,14 +22,13 @@ from dptorch.data.dataset import WEIGHT
 from dptorch.data.person_ids import person_weights
 from dptorch.data.schema import Column, Schema
 from dptorch.errors import InputError, listed
+from dptorch.optim.base.defaults import rounded
 from dptorch.privacy.accounting.ledger import Ledger
-from dptorch.privacy.correlated_noise.cancelling import CancellingNoise
 from dptorch.privacy.histogram_scaling import COARSE_BINS, FINE_BINS, Window, coarse_bins
-from dptorch.privacy.noise import IndependentNoise, Noise
 from dptorch.privacy.one_off_releases import Reserve
 from dptorch.tasks.learning.canary import with_a_large_person
 from dptorch.tasks.learning.placement import Placement
-from dptorch.tasks.optimizer import noise_seed
+from dptorch.tasks.optimizer import noise_for_exact_sums, noise_seed
 from dptorch.tasks.task import Learned
 
 _MISSING_NUMBER = 1.7e308  # imputed in the raw encoding, since a schema's fill value must be finite
@@ -44,6 +42,10 @@ _LEAST_SHARE = 0.1
 _GREATEST_SHARE = 0.5
 _RECORDS_IN_STANDARD_DEVIATIONS = 20
 _SHARE_OF_CATEGORIES = 0.02
+
+LEAST_BOUND = 4.0
+"""A learned scale can be far too small, as for a mostly constant column. So values are held within this many of it."""
+_AMPLE_RECORDS = 300  # in standard deviations of a count's noise, beyond which that bound grows
 _THRESHOLD_IN_STANDARD_DEVIATIONS = 3  # a bucket with a higher noisy count becomes a feature
 
 
@@ -153,30 +155,24 @@ class SchemaRelease:
         outline: The schema whose numbers and categories are to be found.
         cells: This rank's records.
         digest: The digest of those records, which a resumed run must repeat.
+        is_bounded: Whether the schema bounds the encoded values.
     """
 
-    def __init__(self, config: Config, network: Network, outline: Schema, cells: Cells, digest: str) -> None:
+    def __init__(
+        self, config: Config, network: Network, outline: Schema, cells: Cells, digest: str, is_bounded: bool = True
+    ) -> None:
         budget = config.privacy.budget()
         assert budget is not None
         self.config = config
         self.network = network
         self.outline = outline
         self.cells = cells
-        self.noise = self._make_noise()
+        self._is_bounded = is_bounded
+        self.noise = noise_for_exact_sums(config, network, "schema", noise_seed(config, network))
         self.shares = self._budget_shares(budget.multiplier(1))
         self.reserve = Reserve(budget.reserve(self.shares, 1), self.noise, Ledger(network.agents))
         facts = {"data": digest, "graph": network.graph_digest, "torch version": str(torch.__version__)}
         self.conditions: dict[str, object] = json.loads(json.dumps(steering_settings(config) | facts))
-
-    def _make_noise(self) -> Noise:
-        """Return a source of noise with keys of its own, so that it is independent of the training's."""
-        privacy = self.config.privacy
-        seed = noise_seed(self.config, self.network)
-        if seed is not None:
-            seed = int(hashlib.sha256(f"schema {seed}".encode()).hexdigest(), 16)
-        if privacy.noise == "independent":
-            return IndependentNoise(self.network, seed)
-        return CancellingNoise(self.network, privacy.adversary, None, None, seed, privacy.coalition)
 
     def _budget_shares(self, noise_multiplier: float) -> dict[str, float]:
         """Return each pass's share of the budget, given the multiplier of one release that would spend all of it."""
@@ -250,6 +246,11 @@ class SchemaRelease:
         threshold = _THRESHOLD_IN_STANDARD_DEVIATIONS * standard_deviation
         return [list(map(str, np.flatnonzero(column > threshold))) for column in counts[0]]
 
+    def _bound(self) -> float:
+        """Return the bound on the encoded values, which loosens as the budget grows."""
+        noise = self.reserve.deviation(_NUMERIC_PASSES[0], 1.0) * self.noise.average_deviation * self.network.agents
+        return rounded(LEAST_BOUND * max(self.cells.records / (_AMPLE_RECORDS * noise), 1.0) ** (1 / 3))
+
     def run(self) -> Learned:
         """Release all histograms, and return trial 0's schema with its cost in privacy and in traffic."""
         meter = self.network.register_hook(TrafficMeter())
@@ -278,6 +279,9 @@ class SchemaRelease:
         target = replace(target, center=target_scaling.center, scale=target_scaling.scale)
         schema = replace(Schema(**vars(self.outline)), columns=columns, target=target, scaling={})
         notes = [f"the schema was learned with {sum(self.shares.values()):.0%} of the budget"]
+        if self._is_bounded and any(column.is_numeric for column in columns):
+            schema.bound = self._bound()
+            notes.append(f"its numbers are held within {schema.bound:g} scales of their centres, and so are new ones")
         if hidden:
             notes.append(f"left out, as the noise hid their values: {listed(hidden)}")
         return Learned(schema, tuple(self.reserve.events.values()), notes, (meter.messages, meter.bytes))

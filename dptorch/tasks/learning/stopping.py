@@ -13,7 +13,7 @@ from dptorch.optim.base.traits import Traits
 from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.optimality import Optimality
 from dptorch.problems.losses import is_shipped_loss
-from dptorch.problems.statistics.identification import Support
+from dptorch.problems.statistics.identification import Support, identified
 from dptorch.problems.statistics.pooled import PooledLoss
 
 CONVERGED = 1e-8  # the relative gap that counts as converged
@@ -133,12 +133,15 @@ class Stopping:
         """Return the coordinates that separate the classes, or all of them if the Hessian cannot tell which do."""
         if not self._may_separate:
             return []
-        if self.optimality.has_hessian:
-            support = Support.at(PooledLoss.of(self.objective), point)
-            coordinates = support.separating(point.cpu().numpy(), self._unpenalised)
-            if coordinates:
-                return coordinates
-        return list(range(len(point))) if self._separates_completely(mean_loss) else []
+        is_complete = bool(self._separates_completely(mean_loss))
+        if not self.optimality.has_hessian:
+            return list(range(len(point))) if is_complete else []
+        support = Support.at(PooledLoss.of(self.objective), point)
+        if not is_complete:
+            return support.separating(point.cpu().numpy(), self._unpenalised)
+        kept = identified(support.of_all, self._unpenalised)
+        intercepts = self.objective.outputs * int(self.objective.intercept)
+        return support.leading(point.cpu().numpy(), kept, kept[intercepts:]) or kept.tolist()
 
     def _with_exact_zeros(self, model: Tensor, target: Tensor) -> Tensor:
         """Zero what the proximal step to ``target`` zeroes.

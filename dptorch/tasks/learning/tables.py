@@ -118,6 +118,7 @@ def plan_for(config: Config, task: str) -> Plan:
         incomplete=data.incomplete,
         intercept=config.problem.intercept or config.problem.family != "linear",
         is_unpenalised=is_unpenalised(config),
+        needs_reference_levels=config.inference and config.privacy.has_budget,
     )
 
 

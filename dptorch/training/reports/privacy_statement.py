@@ -1,7 +1,7 @@
 """This module states a guarantee in plain words, for a reader who decides whether a model may be shared."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from textwrap import fill
 
 _LINE_WIDTH = 100
@@ -10,8 +10,10 @@ _LARGEST_EXPANDED_EPSILON = 20  # from here on, e^ε is easier to read as a powe
 
 _FILE_DESCRIPTIONS = {
     "model.pt": "the model's weights",
-    "coefficients.csv": "the same weights, in the units of the table",
-    "model.json": "what kind of model they belong to",
+    "coefficients.csv": "the coefficients, in the units of the table",
+    "forest.png": "their 95% intervals, which allow for the noise and the sampling",
+    "metrics.json": "noisy scores on records that were held out of the training, each with its 95% margin of noise",
+    "model.json": "what kind of model it is",
     "schema.json": "the columns, categories and scaling",
     "guarantee.json": "this page's figures, for programs",
 }
@@ -47,6 +49,7 @@ class PrivacyStatement:
         epsilon_of_all_trials: The ε that they spend together, if they share their records.
         unit: The privacy unit, such as "record".
         learned_schema: Whether the schema was learned within the budget, instead of being declared public.
+        cautions: What the run has warned of its own result, from released values alone.
     """
 
     kind: str
@@ -62,6 +65,7 @@ class PrivacyStatement:
     files: list[str]
     unit: str
     learned_schema: bool
+    cautions: list[str] = field(default_factory=list)
 
 
 def statement_text(statement: PrivacyStatement) -> str:
@@ -72,7 +76,7 @@ def statement_text(statement: PrivacyStatement) -> str:
         "What is promised": _paragraphs(_guarantee_in_words(statement)),
         "Against whom": _paragraphs([adversary]),
         "Under which assumptions": _bullets(_conditions(statement)),
-        "What is not promised": _bullets(_limits(statement)),
+        "What is not promised": _bullets(_limits(statement) + statement.cautions),
         "What this folder holds": _bullets(files),
     }
     parts = ["# The privacy guarantee of this model"]

@@ -45,3 +45,9 @@ class RunRecord:
             columns["a constant predictor"] = summary["metrics_constant"]
         rows = [[name, *(column.get(name) for column in columns.values())] for name in values]
         return [summary["algorithm"], *columns], rows
+
+    def noisy_tables(self) -> list[tuple[list[str], list[list[object]]]]:
+        """Return the table of the test metrics that were released with noise, if there are any."""
+        metrics = self.summary.get("noisy_metrics", {})
+        rows: list[list[object]] = [[name, metric["value"], metric["margin"]] for name, metric in metrics.items()]
+        return [(["noisy, to share", "value", "95% margin of noise"], rows)] if rows else []

@@ -1,4 +1,4 @@
-"""The release folder of a private run: the model, its public schema and its guarantee, and nothing else."""
+"""The release folder of a private run: the model, its schema, its guarantee, and only what that covers."""
 
 import errno
 import os
@@ -35,6 +35,10 @@ def write_release(folder: Path, task: Task, solution: LearnedSolution) -> str:
         draft = Path(scratch, "release")
         draft.mkdir()
         replace(solution.model, schema=solution.public_schema).save(draft)
+        if solution.has_a_forest_plot:
+            solution.save_the_forest_plot(draft)
+        if "noisy_metrics" in (findings := task.findings()):
+            write_json(draft / "metrics.json", {"format": FORMAT, "metrics": findings["noisy_metrics"]})
         _write_guarantee(draft, task)
         _put_in_place(draft, release)
     return _SHARE_IT
@@ -77,5 +81,6 @@ def _write_guarantee(folder: Path, task: Task) -> None:
         learned_schema=config.learns_its_schema or bool(task.guarantee.earlier_releases),
         method=f"{algorithm} on {agents:,} agents for {task.rounds:,} rounds, in dptorch {__version__}",
         files=sorted(file.name for file in folder.iterdir()),
+        cautions=task.public_warnings(),
     )
     write_text(folder / "README.md", statement_text(statement))

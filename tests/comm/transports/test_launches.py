@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from helpers import finish, free_port, launch, start_ranks, torchrun, wait_for_round, workers
 
+import dptorch as dp
 from dptorch.comm.transports import addresses
 
 pytestmark = pytest.mark.slow
@@ -129,6 +130,10 @@ def test_the_study_runs_as_it_is_written(work):
             for copy in (folder.joinpath(*file.relative_to(work).parts[1:]) for folder in folders):
                 copy.write_bytes(file.read_bytes())
     assert len({(folder / "runs/study/release/model.pt").read_bytes() for folder in folders}) == 1
+    release = dp.load(folders[0] / "runs/study/release")
+    for name, truth in {"I(age / 10)": 0.7, "I(pressure / 10)": 0.3, "smoker=current": 1.2, "smoker=former": 0}.items():
+        assert abs(release.coefficients[name] - truth) < 5 * release.coefficients.statistics[name]["std_error"] < 0.7
+    assert release.noisy_metrics["test_accuracy"]["value"] == pytest.approx(0.7, abs=0.05)
     assert len((folders[0] / "predictions.csv").read_text().splitlines()) == 101
 
 

@@ -24,6 +24,7 @@ from dptorch.tasks.learning.models.coefficients import Coefficients
 from dptorch.tasks.learning.models.coordinates import Coordinates, feature_positions
 from dptorch.tasks.learning.models.description import Description
 from dptorch.tasks.learning.models.far_columns import centred, far_means
+from dptorch.tasks.learning.models.outputs import Predictions
 from dptorch.tasks.learning.models.scores import scores
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.models.trained import TrainedModel, linear_outputs
@@ -149,14 +150,28 @@ class LinearModel:
         """Return the metrics of the flat model ``x`` on test records."""
         return self.scores_of(linear_outputs(self._state(x), features), targets)
 
-    def scores_of(self, margins: np.ndarray, targets: np.ndarray) -> dict[str, float]:
-        """Return the metrics of these margins on the test records, whose offsets are still to be added."""
+    def test_predictions(self, x: Tensor) -> Predictions:
+        """Return the outputs of the flat model ``x`` for the first trial's test records."""
+        features, targets = self.dataset.first_trials_test
+        if not len(targets):
+            return Predictions(targets, targets, np.arange(0))
+        with np.errstate(all="ignore"):
+            _, outputs = self._test_outputs(linear_outputs(self._state(x), features))
+        return Predictions(outputs, targets, np.arange(len(targets)))
+
+    def _test_outputs(self, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the test records' margins with their offsets, and the logits or the numbers that they stand for."""
         if OFFSET in self.dataset.test_extras:
             margins = margins + self.dataset.test_extras[OFFSET][:, None]
         classes = len(self.dataset.labels)
         outputs = margins if classes else self.loss.predict(margins)
         if classes and self.gives_logits and not is_shipped_loss(self.loss):  # its margins need not be logits
             outputs = np.log(np.maximum(self.loss.probabilities(margins), np.finfo(float).tiny))  # type: ignore[arg-type]
+        return margins, outputs
+
+    def scores_of(self, margins: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+        """Return the metrics of these margins on the test records, whose offsets are still to be added."""
+        margins, outputs = self._test_outputs(margins)
         own = {
             f"test_{name.removeprefix('test_')}": float(v) for name, v in self.loss.metrics(margins, targets).items()
         }
@@ -164,7 +179,7 @@ class LinearModel:
         if self.has_a_deviance and (weights is None or weights.any()):
             values = self.loss.value(torch.tensor(margins[:, 0]), torch.tensor(targets, dtype=torch.float64)).numpy()
             own["test_deviance"] = 2 * float(np.average(values, weights=weights))
-        return scores(outputs, targets, classes, self.gives_logits, weights) | own
+        return scores(outputs, targets, len(self.dataset.labels), self.gives_logits, weights) | own
 
     def export(self, x: Tensor, fit: Fit | None) -> LearnedSolution:
         """Return the flat model ``x`` as a model that can predict and be saved."""

@@ -1,6 +1,7 @@
 """A run's ``nn.Module``: its objective, its scores and its export."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from dptorch._utils.arrays import Matrix
-from dptorch._utils.global_generators import kept_generators
+from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
 from dptorch.config.keys import Config
 from dptorch.config.losses import module_loss, takes_probabilities, task_by_name, task_of
 from dptorch.config.regression import fixed_penalty
@@ -21,7 +22,7 @@ from dptorch.problems.neural.objective import ModuleObjective
 from dptorch.problems.neural.validators import runs_only_torch_code
 from dptorch.tasks.learning.models.description import OUR_MODULES, Description
 from dptorch.tasks.learning.models.modules import RECORDS_AT_A_TIME, by_record, dense_tensor, starting_module
-from dptorch.tasks.learning.models.outputs import as_logits, by_element, main_output
+from dptorch.tasks.learning.models.outputs import Predictions, as_logits, by_element, main_output
 from dptorch.tasks.learning.models.scores import scores
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.models.trained import TrainedModel
@@ -173,9 +174,30 @@ class NeuralModel:
         outputs, truth = map(np.concatenate, zip(*pairs, strict=True))
         if not len(truth):
             return {}
-        if self.gives_probabilities:
-            outputs = as_logits(outputs, is_binary=self.task == "binary")
-        return scores(outputs, truth, len(self.dataset.labels), self.gives_logits)
+        return scores(self._as_logits(outputs), truth, len(self.dataset.labels), self.gives_logits)
+
+    def test_predictions(self, x: Tensor) -> Predictions:
+        """Return the outputs of the flat model ``x`` for the first trial's test records.
+
+        Each record passes the module alone, so that it cannot change another's outputs. One that fails is left out.
+        """
+        features, targets = self.dataset.first_trials_test
+        found = []
+        with self.objective.evaluating(x, self.buffers[0]):
+            for record in range(len(targets)):
+                seed_torch(record)
+                seed_others_from_torch()
+                with suppress(Exception):  # a user's module or data set can fail in any way
+                    (batch,) = self._batches(features[record : record + 1], targets[record : record + 1])
+                    outputs, truth = self._outputs_and_targets(batch, x)  # type: ignore[misc]
+                    found.append((outputs.reshape(len(truth), -1), truth, np.full(len(truth), record)))
+        if not found:
+            return Predictions(np.zeros(0), np.zeros(0), np.arange(0))
+        outputs, truth, records = map(np.concatenate, zip(*found, strict=True))
+        return Predictions(self._as_logits(outputs), truth, records)
+
+    def _as_logits(self, outputs: np.ndarray) -> np.ndarray:
+        return as_logits(outputs, is_binary=self.task == "binary") if self.gives_probabilities else outputs
 
     def _batches(self, features: Matrix, targets: np.ndarray) -> Iterator[Batch]:
         for start in range(0, len(targets), RECORDS_AT_A_TIME):

@@ -1,7 +1,7 @@
 """From what a model returns to logits, class codes, and rows that can be scored."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +17,20 @@ def main_output(outputs: Any) -> Tensor | None:
     if isinstance(outputs, tuple | list):
         return next((part for part in outputs if isinstance(part, Tensor) and part.dim()), None)
     return outputs if isinstance(outputs, Tensor) else None
+
+
+class Predictions(NamedTuple):
+    """A model's outputs for the test records, with one row for each target.
+
+    Attributes:
+        outputs: The logits, or the predicted numbers.
+        targets: The class codes, or the true numbers.
+        records: The number of the record to which each belongs.
+    """
+
+    outputs: np.ndarray
+    targets: np.ndarray
+    records: np.ndarray
 
 
 def as_logits(probabilities: np.ndarray, is_binary: bool) -> np.ndarray:

@@ -59,10 +59,14 @@ class LearnedSolution(Solution):
         self.model.save_given_module(folder)
         if self.columns:
             write_csv(folder / "columns.csv", ("column", "taken_for", "why"), self.columns)
-        if self.has_a_forest_plot and self.model.coefficients is not None:
-            save_figure(self.model.coefficients.plot(), folder / "forest.png")
+        if self.has_a_forest_plot:
+            self.save_the_forest_plot(folder)
         if self.path is not None:
             _save_the_path(self.path, folder)
+
+    def save_the_forest_plot(self, folder: Path) -> None:
+        assert self.model.coefficients is not None
+        save_figure(self.model.coefficients.plot(), folder / "forest.png")
 
 
 def _save_the_path(path: PenaltyPath, folder: Path) -> None:

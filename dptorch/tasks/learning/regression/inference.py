@@ -87,12 +87,17 @@ def infer(model: LinearModel, point: Tensor) -> Inference:
     return Inference(fit, goodness, lines, [name for name in infinite if name not in gaps])
 
 
+def on_the_event(model: LinearModel) -> list[str]:
+    """Say which of two classes the coefficients are for."""
+    labels = model.dataset.labels
+    if len(labels) != 2 or model.objective.outputs != 1:
+        return []
+    return [f"They are for the log odds of {labels[1]} against {labels[0]}."]
+
+
 def _on_the_fit(model: LinearModel, goodness: dict[str, float]) -> list[str]:
     kind = "robust (HC0) standard errors" if model.config.problem.standard_errors == "robust" else "standard errors"
-    lines = [f"The coefficients have {kind}, 95% intervals and p-values."]
-    labels = model.dataset.labels
-    if len(labels) == 2 and model.objective.outputs == 1:
-        lines.append(f"They are for the log odds of {labels[1]} against {labels[0]}.")
+    lines = [f"The coefficients have {kind}, 95% intervals and p-values.", *on_the_event(model)]
     if goodness:
         r2 = f", R² {goodness['r2']:.4f}" if "r2" in goodness else ""
         lines.append(

@@ -1,0 +1,205 @@
+"""What dp_newton makes of its own releases as it goes: its start, its step, and how far to trust its result.
+
+It reads only released values and public statistics, so none of it costs any budget.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dptorch.optim.base.state import State
+from dptorch.optim.newton.base_rate import BaseRate
+from dptorch.optim.newton.shrinkage import Evidence
+from dptorch.problems.linear.objective import LinearObjective
+from dptorch.problems.linear.whitening import ByGram, Whitening
+
+CURVATURE_SHARE = 0.5
+"""The loss's curvature under clipping and along the way, as a share of that at the start."""
+POOR_SIGNAL_SHARE = 0.6
+"""A model gets a warning if less than this share of its signal can be told from the noise."""
+
+_GOOD_SIGNAL_SHARE = 0.85  # which the advice in that warning aims at
+_CLEAR_OF_THE_NOISE = 4  # times the noise's expected squared norm, which two opposed gradients must exceed
+_SLOW_DECAY = 0.7  # an oscillation that keeps this share of its size in a round is not dying out
+
+STATE = {
+    "base_rate": State("The estimated share of events"),
+    "label_sums": State("The sum of the releases of the labels"),
+    "is_measuring": State("1 while the rounds go to the base rate"),
+    "start": State("The constant predictor from which the steps began"),
+    "steps": State("The number of steps since then"),
+    "point_sum": State("The sum of the points at which they took gradients, less the start"),
+    "gradient_sum": State("The sum of those released gradients"),
+    "last_gradient": State("The last of them"),
+    "damping": State("What the step has been multiplied by, for oscillating", initial=1.0),
+    "late_sum": State("The sum of the iterates that are averaged"),
+    "late_count": State("Their number"),
+}
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The public figures of an adaptive run.
+
+    Attributes:
+        clip: The clipping norm C.
+        deviation: The standard deviation of the noise on one round's pooled gradient.
+        rounds: The rounds for which the learning rate was chosen.
+        horizon: The rounds that go to the base rate and the steps.
+        average: The share of the last steps whose iterates are averaged.
+        curvature: The loss's typical second derivative, unless the base rate gives it.
+        margin_scale: The unit in which the loss's tuning states the spread of the margins.
+    """
+
+    clip: float
+    deviation: float
+    rounds: int
+    horizon: int
+    average: float
+    curvature: float
+    margin_scale: float
+
+
+class Adaptation:
+    """This keeps its state in the optimizer's ``memory``, with one row for each agent and trial."""
+
+    def __init__(
+        self, memory: dict[str, Any], objective: LinearObjective, whitening: Whitening, outlook: Outlook
+    ) -> None:
+        self._memory = memory
+        self._objective = objective
+        self._whitening = whitening
+        self._outlook = outlook
+        self.base_rate = None
+        if objective.loss.has_logit_link and objective.intercept and objective.width > 1:
+            self.base_rate = BaseRate(memory, objective, outlook.clip, outlook.deviation, outlook.horizon)
+
+    def begin(self, x: Tensor) -> None:
+        """Set the state up for a run that starts at ``x``."""
+        memory = self._memory
+        memory["start"] = x.clone()
+        for name in ("point_sum", "gradient_sum", "last_gradient", "late_sum"):
+            memory[name] = torch.zeros_like(x)
+        for name in ("steps", "late_count"):
+            memory[name] = torch.zeros_like(x[:, :1])
+        memory["damping"] = torch.ones_like(x[:, :1])
+
+    @property
+    def is_stepping(self) -> Tensor:
+        """Whether the coming round takes a gradient, and does not measure the base rate, (rows, 1)."""
+        if self.base_rate is None:
+            return torch.ones_like(self._memory["steps"], dtype=torch.bool)
+        return ~self.base_rate.is_measuring
+
+    @property
+    def clip_factor(self) -> Tensor:
+        """What the clipping norm is multiplied by, (rows, 1).
+
+        A rare event's residual is nearly 1. Clipping it would bias the fit, and lower the signal as much as the noise.
+        """
+        row_norm = self._objective.row_norm
+        if self.base_rate is None or row_norm is None:
+            return torch.ones_like(self._memory["steps"])
+        return (row_norm / self._outlook.clip * (2 * self.base_rate.rate - 1).abs()).clamp(min=1)
+
+    def take_in(self, round_: int, point: Tensor, released: Tensor) -> Tensor:
+        """Note what was released at ``point``, and return it as a gradient. It is 0 in a row that measured instead."""
+        memory = self._memory
+        is_stepping = self.is_stepping
+        gradient = (released * self.clip_factor).where(is_stepping, 0.0)
+        memory["steps"] = memory["steps"] + is_stepping
+        memory["point_sum"] = memory["point_sum"] + (point - memory["start"]).where(is_stepping, 0.0)
+        memory["gradient_sum"] = memory["gradient_sum"] + gradient
+        if self.base_rate is not None and not is_stepping.all():
+            self.base_rate.take_in(released, round_)
+            at_the_base_rate = torch.cat([memory["start"][:, :-1], self.base_rate.rate.logit()], dim=1)
+            memory["start"] = memory["start"].where(is_stepping, at_the_base_rate)
+        return gradient
+
+    def damping(self, gradient: Tensor) -> Tensor:
+        """Return the factor for the step, (rows, 1). As in Kesten's rule, it halves when the gradient swings back."""
+        memory = self._memory
+        last = memory["last_gradient"]
+        noise = (self._outlook.deviation * self.clip_factor).square() * gradient.shape[1]
+        is_opposed = (gradient * last).sum(1, keepdim=True) < -_CLEAR_OF_THE_NOISE * noise
+        is_lasting = gradient.norm(dim=1, keepdim=True) > _SLOW_DECAY * last.norm(dim=1, keepdim=True)
+        swings = is_opposed & is_lasting
+        memory["damping"] = memory["damping"].where(~swings, memory["damping"] / 2)
+        memory["last_gradient"] = gradient.where(~swings, 0.0)  # the momentum needs a round to follow
+        return memory["damping"]
+
+    def _all_steps(self, round_: int) -> Tensor:
+        """Return the number of steps that each row will have taken in the end, (rows, 1)."""
+        return (self._memory["steps"] + (self._outlook.horizon - round_)).clamp(min=1)
+
+    def step_factor(self, round_: int) -> Tensor:
+        """Return what the learning rate is multiplied by: the noise may wander as far as the optimum seems to lie."""
+        factor = (self._outlook.rounds / self._all_steps(round_)).sqrt() / self.clip_factor
+        follows_the_signal = self._objective.loss.tuning.adaptive_newton is not None
+        evidence = self.evidence() if follows_the_signal else None
+        return factor if evidence is None else factor * evidence.spread
+
+    def iterate(self, round_: int, stepped: Tensor, was_stepping: Tensor) -> Tensor:
+        """Return the next iterate, which is the start in a row that has not begun to step, and keep its average."""
+        memory = self._memory
+        x = stepped.where(was_stepping, memory["start"])
+        is_late = was_stepping & (memory["steps"] > (1 - self._outlook.average) * self._all_steps(round_))
+        memory["late_sum"] = memory["late_sum"] + x.where(is_late, 0.0)
+        memory["late_count"] = memory["late_count"] + is_late
+        return x
+
+    def evidence(self) -> Evidence | None:
+        """Return what the releases say of the optimum, or None if no Gram matrix has shown the curvature."""
+        whitening = self._whitening
+        if not isinstance(whitening, ByGram):
+            return None
+        memory = self._memory
+        outlook = self._outlook
+        steps = memory["steps"].clamp(min=1)
+        curvatures = CURVATURE_SHARE * self.curvature[..., None] * whitening.shares
+        points = whitening.components_of_a_model(memory["point_sum"] / steps)
+        estimates = points - whitening.components(memory["gradient_sum"] / steps) / curvatures
+        deviations = (outlook.deviation * self.clip_factor / steps.sqrt())[..., None] / curvatures
+        least, most = self._objective.loss.tuning.margin_spreads
+        spreads = (least * outlook.margin_scale, most * outlook.margin_scale)
+        return Evidence(estimates, deviations.square(), whitening.shares, spreads)
+
+    @property
+    def curvature(self) -> Tensor:
+        """The loss's second derivative at the start, (rows, 1)."""
+        if self.base_rate is None:
+            return torch.full_like(self._memory["steps"], self._outlook.curvature)
+        return self.base_rate.rate * (1 - self.base_rate.rate)
+
+    def average(self, x: Tensor) -> Tensor:
+        """Return the average of the late iterates, or the iterate ``x`` until there is one."""
+        counts = self._memory["late_count"]
+        return (self._memory["late_sum"] / counts).where(counts > 0, x)
+
+    def shrunk(self, model: Tensor) -> Tensor:
+        """Return the model, moved towards the start by as much of it as is likely to be noise."""
+        evidence = self.evidence()
+        if evidence is None or not isinstance(self._whitening, ByGram):
+            return model
+        start = self._memory["start"]
+        return start + evidence.factor(self._whitening.components_of_a_model(model - start)) * (model - start)
+
+    def warnings(self) -> list[str]:
+        """Return a warning if the first trial's model is mostly noise, with the budget that would serve."""
+        evidence = self.evidence()
+        share = 1.0 if evidence is None else float(evidence.signal_share[0])
+        if share >= POOR_SIGNAL_SHARE:
+            return []
+        shortfall = math.sqrt(_odds(_GOOD_SIGNAL_SHARE) / _odds(share))
+        return [
+            "this budget is small for so few records and so many features. Much of the model is noise, so it was "
+            f"shrunk towards a constant, and its effects are too small. About {shortfall:.2g} times the records or ε "
+            "would serve"
+        ]
+
+
+def _odds(share: float) -> float:
+    return max(share, 1e-6) / (1 - share)
