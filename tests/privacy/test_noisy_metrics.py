@@ -225,3 +225,34 @@ def test_it_says_when_the_rows_are_too_few_or_the_caps_bite():
     records = (generator.normal(size=(2000, 2)), 100 * generator.normal(size=2000))
     unscaled = dp.fit("ridge", records, epsilon=8.0, evaluate=True, rounds=2)
     assert any("above its cap" in line for line in unscaled.statement)
+
+
+def test_a_resumed_run_refuses_other_caps(work):
+    settings = keys("score", epsilon=3.0, algorithm="dgd", lr=0.1, clip=1.0, out="run")
+    dp.fit("ridge", table("score", 300), **settings)
+    settings["schema"].target.scale *= 10
+    with pytest.raises(dp.InputError, match="the scoring of the test data is not the same"):
+        dp.fit("ridge", table("score", 300), resume=True, **settings)
+
+
+def test_one_persons_rows_do_not_change_the_random_draws_of_the_others():
+    class Jittered(torch.utils.data.Dataset):
+        def __init__(self, persons):
+            self.persons = persons
+
+        def __len__(self):
+            return len(self.persons)
+
+        def __getitem__(self, number):
+            return torch.randn(2), self.persons[number] % 2
+
+    def scores_of_the_others(persons):
+        keywords = {"id": persons, "unit": "person", "classes": [0, 1], "epsilon": 1.0, "evaluate": True, "agents": 2}
+        config, _ = settings_of(torch.nn.Linear(2, 2), Jittered(persons), keywords | {"test_fraction": 0.5})
+        task = build_task(config, World())
+        units = task.evaluation.records.units
+        return task.evaluation.scores(task.model, torch.arange(6.0)).values[units != units[0]], int(units[0])
+
+    before, first = scores_of_the_others(list(range(20)))
+    after, _ = scores_of_the_others(sorted([*range(20), first, first]))
+    np.testing.assert_array_equal(before, after)

@@ -127,3 +127,12 @@ def test_no_column_can_ruin_a_private_schema(work, problem):
     predict = released.predict_proba if problem == "logistic" else released.predict
     far, farther = predict(pd.DataFrame({"age": [40, 40], "days": [1e5, 1e9]}))
     np.testing.assert_array_equal(far, farther)
+
+
+def test_a_bad_count_is_refused_before_a_private_schema_spends_anything(work):
+    frame = pd.DataFrame({"age": np.arange(3000) % 50, "ward": ["a", "b"] * 1500, "visits": [-1] + [2] * 2999})
+    ledger = dp.BudgetLedger.create("study.ledger", epsilon=9.0)
+    keys = {"schema": "private", "formula": "visits ~ age + ward", "categorical": ["ward"], "ledger": ledger}
+    with pytest.raises(dp.InputError, match="needs targets from 0"):
+        dp.fit("poisson", frame, epsilon=8.0, test_fraction=0, **keys)
+    assert ledger.spent == 0

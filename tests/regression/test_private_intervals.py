@@ -150,3 +150,11 @@ def test_the_audit_finds_no_fault(run):
     found = json.loads((run(line, command="audit")["out"] / "audit.json").read_text())
     assert found["verdict"] != "refuted" and found["stated_epsilon"] == pytest.approx(40, rel=1e-3)
     assert found["lower_bound"] > 0
+
+
+def test_a_saved_state_is_refused_under_another_average():
+    features, targets = np.random.default_rng(0).normal(size=(30, 2)), np.arange(30) % 2
+    saved, _ = loop(features, targets, "logistic", "likelihood", dp.Budget(1.0), average=0.5)
+    other, _ = loop(features, targets, "logistic", "likelihood", dp.Budget(1.0), average=0.1)
+    with pytest.raises(dp.InputError, match="average_after"):
+        other.load_state_dict(saved.state_dict())

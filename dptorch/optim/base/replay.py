@@ -5,7 +5,7 @@ by subtraction, so the optimizer must also compute the same values again, and it
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +27,6 @@ from dptorch.privacy.mechanism import GaussianMechanism
 from dptorch.privacy.noise import refuse_copy
 from dptorch.problems.objective import Objective
 
-_NOT_REPLAYED = ("seed", "average_after")  # the state holds the streams themselves, and an average is never sent
 _SCHEDULER_HINT = " To vary the step, use a torch scheduler from the start, and save just after scheduler.step()."
 # Another processor may round a computed tensor differently by this much.
 _FLOAT64_TOLERANCE = 1e-9
@@ -36,6 +35,9 @@ _FLOAT32_TOLERANCE = 1e-5
 
 class ReplayingOptimizer(FlatOptimizer):
     """This optimizer saves its random streams and its mechanism, and refuses to replay noise on other values."""
+
+    # The state holds the streams themselves, and an average is usually never sent.
+    _not_replayed: ClassVar[tuple[str, ...]] = ("seed", "average_after")
 
     def __init__(self, params: Params, network: Network, group_settings: dict[str, Setting]) -> None:
         super().__init__(params, network, group_settings)
@@ -187,8 +189,9 @@ class ReplayingOptimizer(FlatOptimizer):
 def _public_scalars(part: object) -> dict[str, float | str]:
     """Return an object's public attributes that are numbers or strings."""
     scalars: dict[str, float | str] = {}
+    left_out = getattr(part, "_not_replayed", ReplayingOptimizer._not_replayed)
     for name, value in vars(part).items():
-        if name[0] != "_" and name not in _NOT_REPLAYED and isinstance(value, int | float | str):
+        if name[0] != "_" and name not in left_out and isinstance(value, int | float | str):
             scalars[name] = value if isinstance(value, str) else float(value)
     return scalars
 

@@ -81,6 +81,7 @@ class DPNewtonWithIntervals(DPNewton):
     """
 
     traits = replace(DPNewton.traits, private_rounds=50)
+    _not_replayed = ("seed",)  # the average is the pilot, which shapes every later message
     state_spec = {
         "pilot": State("The average of the first rounds"),
         "threshold": State("Where Huber's function clips a residual"),

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from dptorch.autotune.factory import OptimizerSpec, PublicStatistics, tuned_optimizer
 from dptorch.comm.network import Network
 from dptorch.config.algorithms import algorithm_class
@@ -14,6 +16,7 @@ from dptorch.errors import InputError
 from dptorch.optim.base.optimizer import AgentOptimizer
 from dptorch.privacy.guarantee import ADJACENCY, Guarantee
 from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.problems.losses.evaluation import checked_targets
 from dptorch.problems.losses.registry import loss_for_proportions
 from dptorch.problems.objective import Objective
 from dptorch.problems.statistics.goodness import null_model
@@ -80,6 +83,7 @@ def learning_task(
         evaluation = planned_evaluation(config, model, optimizer.mechanism, placement.keeps_data, spec.noise_seed)
         guarantee = replace(guarantee, test_ledger=evaluation.reserve.ledger)
         facts["test data"] = placement.dataset.test_digest()
+        facts["scoring of the test data"] = repr((evaluation.scoring, f"{evaluation.event.noise_multiplier:.10g}"))
     work = objective.public_counts.sum() * objective.size * config.trials
     is_costly = isinstance(model, NeuralModel) or work > _LARGE_ROUND
     return LearningTask(
@@ -154,6 +158,9 @@ def _schema_release(config: Config, world: World, placement: Placement, rules: I
     unscaled = raw_schema(placement.dataset.schema)
     has_graph = placement.records.network.has_graph
     raw = place_records(replace(config, trials=1), world, has_graph, None, rules, unscaled)
+    if config.problem.family == "linear" and linear_loss(config).task == "regression":
+        # A row may count only once its category is learned, and by then no record may stop the run.
+        checked_targets(linear_loss(config), torch.as_tensor(raw.dataset.targets), outputs=1)
     return SchemaRelease(
         config, raw.records.network, unscaled, cells_of(raw), raw.digest, rules.bounds_a_private_schema
     )

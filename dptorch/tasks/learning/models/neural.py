@@ -1,5 +1,6 @@
 """A run's ``nn.Module``: its objective, its scores and its export."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -182,10 +183,13 @@ class NeuralModel:
         Each record passes the module alone, so that it cannot change another's outputs. One that fails is left out.
         """
         features, targets = self.dataset.first_trials_test
+        persons = self.dataset.test_persons
+        rows_seen: Counter[int] = Counter()
         found = []
         with self.objective.evaluating(x, self.buffers[0]):
-            for record in range(len(targets)):
-                seed_torch(record)
+            for record, unit in enumerate(range(len(targets)) if persons is None else persons.tolist()):
+                rows_seen[unit] += 1
+                seed_torch(hash((unit, rows_seen[unit])))  # a row's position depends on the other persons' rows
                 seed_others_from_torch()
                 with suppress(Exception):  # a user's module or data set can fail in any way
                     (batch,) = self._batches(features[record : record + 1], targets[record : record + 1])
