@@ -1,6 +1,8 @@
-"""What dp_newton makes of its own releases as it goes: its start, its step, and how far to trust its result.
+"""This module adapts dp_newton's starting point, step size and final shrinkage to what the run has released.
 
-It reads only released values and public statistics, so none of it costs any budget.
+It reads only released values and public statistics, so it is post-processing and costs no budget.
+A row of a tensor belongs to one agent in one trial.
+In each round a row either measures the base rate (see ``base_rate``) or takes a gradient step.
 """
 
 import math
@@ -17,12 +19,12 @@ from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.whitening import ByGram, Whitening
 
 CURVATURE_SHARE = 0.5
-"""The loss's curvature under clipping and along the way, as a share of that at the start."""
+"""The clipped loss's mean curvature along the path is taken to be this share of the curvature at the start."""
 POOR_SIGNAL_SHARE = 0.6
 """A model gets a warning if less than this share of its signal can be told from the noise."""
 
-_GOOD_SIGNAL_SHARE = 0.85  # which the advice in that warning aims at
-_CLEAR_OF_THE_NOISE = 4  # times the noise's expected squared norm, which two opposed gradients must exceed
+_GOOD_SIGNAL_SHARE = 0.85  # the warning recommends a budget that would reach this share
+_REVERSAL_THRESHOLD = 4  # gradients are opposed if their inner product is below −this × E‖noise‖²
 _SLOW_DECAY = 0.7  # an oscillation that keeps this share of its size in a round is not dying out
 
 STATE = {
@@ -42,16 +44,16 @@ STATE = {
 
 @dataclass(frozen=True)
 class Outlook:
-    """The public figures of an adaptive run.
+    """This holds the public constants of an adaptive run.
 
     Attributes:
         clip: The clipping norm C.
         deviation: The standard deviation of the noise on one round's pooled gradient.
-        rounds: The rounds for which the learning rate was chosen.
-        horizon: The rounds that go to the base rate and the steps.
+        rounds: The number of rounds for which the learning rate was chosen.
+        horizon: The number of rounds that measure the base rate or take a gradient step.
         average: The share of the last steps whose iterates are averaged.
         curvature: The loss's typical second derivative, unless the base rate gives it.
-        margin_scale: The unit in which the loss's tuning states the spread of the margins.
+        margin_scale: The unit of the loss's ``margin_spreads``, which bound the linear predictor's standard deviation.
     """
 
     clip: float
@@ -96,9 +98,10 @@ class Adaptation:
 
     @property
     def clip_factor(self) -> Tensor:
-        """What the clipping norm is multiplied by, (rows, 1).
+        """This factor, (rows, 1), raises the clipping norm when one class is rare.
 
-        A rare event's residual is nearly 1. Clipping it would bias the fit, and lower the signal as much as the noise.
+        A rare event's residual is nearly 1.
+        Clipping it would bias the fit, and would lower the signal as much as the noise.
         """
         row_norm = self._objective.row_norm
         if self.base_rate is None or row_norm is None:
@@ -106,7 +109,10 @@ class Adaptation:
         return (row_norm / self._outlook.clip * (2 * self.base_rate.rate - 1).abs()).clamp(min=1)
 
     def take_in(self, round_: int, point: Tensor, released: Tensor) -> Tensor:
-        """Note what was released at ``point``, and return it as a gradient. It is 0 in a row that measured instead."""
+        """Record this round's release at ``point``, and return the gradient that it estimates.
+
+        In a row that is measuring the base rate, the release updates the starting intercept, and the gradient is 0.
+        """
         memory = self._memory
         is_stepping = self.is_stepping
         gradient = (released * self.clip_factor).where(is_stepping, 0.0)
@@ -120,39 +126,50 @@ class Adaptation:
         return gradient
 
     def damping(self, gradient: Tensor) -> Tensor:
-        """Return the factor for the step, (rows, 1). As in Kesten's rule, it halves when the gradient swings back."""
+        """Update and return the damping factor of the step size, (rows, 1).
+
+        As in Kesten's rule, it halves when the gradient reverses its direction without becoming much shorter.
+        """
         memory = self._memory
         last = memory["last_gradient"]
         noise = (self._outlook.deviation * self.clip_factor).square() * gradient.shape[1]
-        is_opposed = (gradient * last).sum(1, keepdim=True) < -_CLEAR_OF_THE_NOISE * noise
-        is_lasting = gradient.norm(dim=1, keepdim=True) > _SLOW_DECAY * last.norm(dim=1, keepdim=True)
-        swings = is_opposed & is_lasting
-        memory["damping"] = memory["damping"].where(~swings, memory["damping"] / 2)
-        memory["last_gradient"] = gradient.where(~swings, 0.0)  # the momentum needs a round to follow
+        is_opposed = (gradient * last).sum(1, keepdim=True) < -_REVERSAL_THRESHOLD * noise
+        is_undamped = gradient.norm(dim=1, keepdim=True) > _SLOW_DECAY * last.norm(dim=1, keepdim=True)
+        oscillates = is_opposed & is_undamped
+        memory["damping"] = memory["damping"].where(~oscillates, memory["damping"] / 2)
+        memory["last_gradient"] = gradient.where(~oscillates, 0.0)  # skip the next test, as the momentum lags
         return memory["damping"]
 
-    def _all_steps(self, round_: int) -> Tensor:
+    def _total_steps(self, round_: int) -> Tensor:
         """Return the number of steps that each row will have taken in the end, (rows, 1)."""
         return (self._memory["steps"] + (self._outlook.horizon - round_)).clamp(min=1)
 
     def step_factor(self, round_: int) -> Tensor:
-        """Return what the learning rate is multiplied by: the noise may wander as far as the optimum seems to lie."""
-        factor = (self._outlook.rounds / self._all_steps(round_)).sqrt() / self.clip_factor
+        """Return the factor for the learning rate, (rows, 1).
+
+        The noise moves the iterate like a random walk, which should go about as far as the optimum is from the start.
+        So the factor grows if fewer steps are taken than planned, and falls if a larger clipping norm adds noise.
+        If the loss's tuning allows it, the factor is also proportional to the estimate of τ in ``shrinkage``.
+        """
+        factor = (self._outlook.rounds / self._total_steps(round_)).sqrt() / self.clip_factor
         follows_the_signal = self._objective.loss.tuning.adaptive_newton is not None
         evidence = self.evidence() if follows_the_signal else None
         return factor if evidence is None else factor * evidence.spread
 
     def iterate(self, round_: int, stepped: Tensor, was_stepping: Tensor) -> Tensor:
-        """Return the next iterate, which is the start in a row that has not begun to step, and keep its average."""
+        """Return the next iterate, and add it to the tail average if it is late enough.
+
+        A row that has not begun to step stays at its start.
+        """
         memory = self._memory
         x = stepped.where(was_stepping, memory["start"])
-        is_late = was_stepping & (memory["steps"] > (1 - self._outlook.average) * self._all_steps(round_))
+        is_late = was_stepping & (memory["steps"] > (1 - self._outlook.average) * self._total_steps(round_))
         memory["late_sum"] = memory["late_sum"] + x.where(is_late, 0.0)
         memory["late_count"] = memory["late_count"] + is_late
         return x
 
     def evidence(self) -> Evidence | None:
-        """Return what the releases say of the optimum, or None if no Gram matrix has shown the curvature."""
+        """Return a noisy estimate of the optimum from the released gradients, or None without a Gram matrix."""
         whitening = self._whitening
         if not isinstance(whitening, ByGram):
             return None
@@ -180,7 +197,7 @@ class Adaptation:
         return (self._memory["late_sum"] / counts).where(counts > 0, x)
 
     def shrunk(self, model: Tensor) -> Tensor:
-        """Return the model, moved towards the start by as much of it as is likely to be noise."""
+        """Return the model shrunk towards the start, by the factor of least posterior expected loss."""
         evidence = self.evidence()
         if evidence is None or not isinstance(self._whitening, ByGram):
             return model

@@ -2,8 +2,8 @@
 
 A fit that starts from zero predicts one half. With rare events it then overshoots, and never settles in few rounds.
 
-In these rounds each record sends its label in place of its gradient, scaled to the clipping norm. So they are ordinary
-releases of the mechanism, and how many there are may depend on what they show.
+In these rounds each record contributes its label, scaled to the clipping norm, in place of its gradient.
+They have the sensitivity and the noise of any other round, so their number may be chosen adaptively.
 """
 
 import math
@@ -19,21 +19,26 @@ from dptorch.problems.linear.objective import LinearObjective
 MOST_ROUNDS = 0.75
 """The largest share of the rounds that may go to the base rate."""
 TOLERATED_LOSS = 0.2
-"""Measuring ends once a constant's expected excess loss, relatively, is below this times the share of rounds used."""
+"""Measuring ends once the estimate's relative excess log-loss is at most this times the share of the rounds used.
+
+The excess is that of predicting the estimated rate in place of the true one, averaged over the posterior.
+"""
 
 _PRIOR_POWER = 0.25  # the prior on the log odds is proportional to this power of p(1 − p)
 _LOG_ODDS = torch.linspace(-9, 9, 1801, dtype=torch.float64)
 
 
 class BaseRate:
-    """This keeps its state in an optimizer's ``memory``, with one row for each agent and trial.
+    """This estimates the share of events by its posterior mean on a grid of log odds.
+
+    It keeps its state in an optimizer's ``memory``, with one row for each agent and trial.
 
     Args:
         memory: The optimizer's memory.
         objective: A model with a logit link and an intercept.
         clip: The clipping norm C.
         deviation: The standard deviation of the noise on one round's pooled mean.
-        rounds: The rounds that measuring and training have together.
+        rounds: The total number of rounds for measuring and training.
     """
 
     def __init__(
@@ -68,7 +73,10 @@ class BaseRate:
         return _LabelsOrGradients(self._labels(), gradients, self._objective.spread(self.is_measuring))
 
     def _labels(self) -> DenseGradients:
-        """Return C·(2y − 1) for each record. With weights, whose total is secret, it is C·weight·(y, 1 − y)."""
+        """Return C·(2y − 1, 0) for each record.
+
+        With weights it is C·weight·(y, 1 − y), because their total is private and must be estimated too.
+        """
         blocks = self._objective.clippable
         events = blocks.targets
         terms = torch.stack([2 * events - 1, torch.zeros_like(events)], dim=2)
@@ -88,15 +96,15 @@ class BaseRate:
         rates = _LOG_ODDS.to(released).sigmoid()
         posterior = self._log_posterior(rates, round_).softmax(1)
         rate = (posterior * rates).sum(1, keepdim=True)
-        least_loss = (posterior * _entropy(rates)).sum(1, keepdim=True)
-        is_rough = _entropy(rate) / least_loss - 1 > TOLERATED_LOSS * round_ / self._rounds
+        loss_if_known = (posterior * _entropy(rates)).sum(1, keepdim=True)
+        is_imprecise = _entropy(rate) / loss_if_known - 1 > TOLERATED_LOSS * round_ / self._rounds
         memory["base_rate"] = rate.where(is_measuring, self.rate)
-        memory["is_measuring"] = (is_measuring & is_rough & (round_ + 1 <= MOST_ROUNDS * self._rounds)).double()
+        memory["is_measuring"] = (is_measuring & is_imprecise & (round_ + 1 <= MOST_ROUNDS * self._rounds)).double()
 
     def _log_posterior(self, rates: Tensor, count: int) -> Tensor:
         """Return the log posterior of each of the ``rates`` after ``count`` releases, up to a constant."""
         first, second = (self._memory["label_sums"] / count).split(1, dim=1)
-        if self._is_weighted:
+        if self._is_weighted:  # the distance from the line through (p, 1 − p), as the total weight is unknown
             misfits = ((1 - rates) * first - rates * second) / (rates.square() + (1 - rates).square()).sqrt()
         else:
             misfits = first - (2 * rates - 1)

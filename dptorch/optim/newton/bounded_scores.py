@@ -1,7 +1,13 @@
-"""The records' terms in the estimating equation Σ f·ψ(r)·u = 0, and in its covariance. All of them are bounded.
+"""This module gives each record's bounded terms in a robust estimating equation, and in the estimate's covariance.
 
-Here u = Bx is the whitened row, and r is the loss's derivative. The weight f = min(1, R/‖u‖) ignores the target, so it
-adds no bias where the model is right. For logistic regression ψ(r) = r, and for least squares it is Huber's function.
+The equation is that of a Mallows-type M-estimator, Σ f·ψ(r)·u = 0, where
+
+    u = Bx               is the record's whitened features
+    r                    is the loss's derivative in the linear predictor, which is a residual
+    ψ(r)                 is r for logistic regression, and Huber's function for least squares
+    f = min(1, R/‖u‖)    is a leverage weight
+
+The weight f does not depend on the target, so it adds no bias where the model is right.
 """
 
 import math
@@ -19,13 +25,16 @@ from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.per_sample_gradients import OuterProducts
 from dptorch.problems.linear.whitening import SecondMoments
 
-_COUNT_SHARE = 0.4  # ψ′ is near 1 and ψ² is small, so the first needs less of their common release
-_VARIANCE_NORM = math.hypot(1, _COUNT_SHARE)
+_SLOPE_SCALE = 0.4  # scales ψ′ in its joint release with ψ²; being near 1, it tolerates more noise
+_VARIANCE_NORM = math.hypot(1, _SLOPE_SCALE)
 
 
 @dataclass(frozen=True)
 class BoundedScores:
-    """The tensors that it is given have a row for each agent and trial. Its terms have one for each block of records.
+    """This computes the records' terms for the score, the Hessian and the variance.
+
+    Its attributes have a row for each agent and trial.
+    The terms that it returns have a row for each block of records and trial.
 
     Attributes:
         objective: The records and their loss.
@@ -45,7 +54,10 @@ class BoundedScores:
 
     @cached_property
     def _design(self) -> DenseDesign:
-        """The rows u. They are formed, so that the norms which are clipped are those of what is summed."""
+        """These are the whitened features u.
+
+        They are computed explicitly, so that clipping measures the same rounded vectors that are summed.
+        """
         design = self.objective.clippable.design
         matrices = self.objective.spread(self.whitening)
         rows = design.margins(matrices.reshape(design.blocks, -1, design.width))
@@ -63,7 +75,7 @@ class BoundedScores:
         return torch.minimum(shortening(norms, self.row_norm), shortening(terms, 1.0))
 
     def _clipped_residuals(self, point: Tensor) -> Tensor:
-        """Return ψ(r) over the threshold, which lies in [−1, 1]."""
+        """Return ψ(r) divided by the threshold, which lies in [−1, 1]."""
         return (residuals(self.objective, point) / self.objective.spread(self.threshold)).clamp(-1, 1)
 
     def _outer_products(self, factors: Tensor) -> PerSampleGradients:
@@ -75,9 +87,10 @@ class BoundedScores:
         return OuterProducts(slopes[:, None], self._design, 1)
 
     def hessian_terms(self, point: Tensor) -> PerSampleGradients:
-        """Return f·ψ′·uuᵀ over its bound.
+        """Return f·ψ′·uuᵀ divided by ``hessian_bound``, where ψ′ is the derivative of ψ(r) in the linear predictor.
 
-        Away from the pilot a few may be longer than 1, and the mechanism clips them.
+        The weights f enforce that bound only at the pilot.
+        At another point a few terms may have a norm above 1, and the mechanism clips them.
         """
         slopes = self._curvatures(point)
         if self.objective.is_quadratic:
@@ -85,20 +98,20 @@ class BoundedScores:
         return self._outer_products(self._leverage_weights * slopes / self.objective.spread(self.hessian_bound))
 
     def squared_scores(self, point: Tensor) -> PerSampleGradients:
-        """Return the outer products of ``gradient_terms`` of norm 1."""
+        """Return each record's outer product of ``gradient_terms(point, 1)`` with itself, for the sandwich."""
         return self._outer_products((self._leverage_weights * self._clipped_residuals(point) / self.row_norm).square())
 
     def variance_terms(self, point: Tensor) -> PerSampleGradients:
-        """Return ψ² and ψ′, as one vector of norm 1 at most."""
+        """Return each record's ψ² and ψ′, scaled to form one vector of norm at most 1."""
         squares = self._clipped_residuals(point).square()
         weights = record_weights(self.objective, len(squares))
-        terms = torch.stack([squares * (weights > 0), (squares < 1) * weights * _COUNT_SHARE], dim=2)
+        terms = torch.stack([squares * (weights > 0), (squares < 1) * weights * _SLOPE_SCALE], dim=2)
         return DenseGradients([terms / _VARIANCE_NORM])
 
     def variance(self, means: Tensor) -> Tensor:
-        """Return the mean of ψ² over that of ψ′, from the ``means`` of ``variance_terms``, (rows, 1)."""
+        """Return mean(ψ²)/mean(ψ′), from the ``means`` of ``variance_terms``, (rows, 1)."""
         squares, unclipped = means.split(1, dim=1)
-        return self.threshold.square() * squares / (unclipped / _COUNT_SHARE)
+        return self.threshold.square() * squares / (unclipped / _SLOPE_SCALE)
 
 
 def residuals(objective: LinearObjective, point: Tensor) -> Tensor:
@@ -107,7 +120,7 @@ def residuals(objective: LinearObjective, point: Tensor) -> Tensor:
 
 
 def record_weights(objective: LinearObjective, rows: int) -> Tensor:
-    """Return each record's weight within [0, 1], in so many ``rows``. It is 0 for a record that is not finite."""
+    """Return each record's weight clamped to [0, 1], as (``rows``, records). A non-finite record gets 0."""
     blocks = objective.clippable
     weights = blocks.extras.get(WEIGHT, torch.ones_like(blocks.targets)).clamp(0, 1) * (blocks.design.norms > 0)
     return weights.repeat_interleave(rows // len(weights), dim=0)

@@ -27,10 +27,10 @@ from dptorch.problems.linear.whitening import ByGram
 from dptorch.problems.losses import Loss, is_shipped_loss
 
 PILOT_SHARE = 0.2
-"""The share of the rounds that go to the pilot. The others are divided among ``NEWTON_STEPS``."""
+"""This share of the rounds goes to the pilot estimate. The rest is divided among at most ``NEWTON_STEPS`` steps."""
 NEWTON_STEPS = 6
 ROW_NORM = 0.9
-"""The norm R, beyond which a row is weighed down, unless the budget is ample. A typical row has norm 1."""
+"""A record is down-weighted if its whitened norm, typically 1, exceeds R. R is this, or more with a large budget."""
 HESSIAN_TERM = 3.0
 """A record's term in a logistic Hessian is at most this many times R² times the curvature at the base rate."""
 HUBER_THRESHOLD = 2.8
@@ -41,23 +41,25 @@ SHARES = {
     "sandwich": {"first_hessian": 0.06, "hessian": 0.12, "scores": 0.2},
     "least-squares sandwich": {"residuals": 0.02, "first_hessian": 0.05, "hessian": 0.08, "scores": 0.22},
 }
-"""For each kind of covariance, the statistics that it releases beside the Gram matrix, with their shares."""
+"""For each kind of covariance, the statistics that it releases beside the Gram matrix, with their budget shares."""
 
-_LARGEST_HESSIAN_TERM = 1.5  # the same multiple as ``HESSIAN_TERM``, of the loss's largest curvature
-_BOUND_GROWTH = 0.7  # a score's bound grows as this power of ``gram_clip``, so that its square's noise still vanishes
+_LARGEST_HESSIAN_TERM = 1.5  # caps a Hessian term at this many times R² times the loss's largest curvature
+# A score's bound grows as this power of ``gram_clip``, which grows with the budget.
+# The power is below 1 so that the noise on the squared scores still vanishes.
+_BOUND_GROWTH = 0.7
 _FEWEST_ROUNDS = 10
-_WIDEST = 100
+_MOST_COEFFICIENTS = 100
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """What a finished run knows of its coefficients, for each row.
+    """This holds the uncertainty of a finished run's coefficients, with a row for each agent and trial.
 
     Attributes:
         covariances: Their covariance from the noise and the sampling, (rows, size, size).
-        shortfalls: By about how much the records or ε would have to grow for it to be trusted, (rows,). It is trusted
-            where this is at most 1.
-        weakest: The combination of coefficients on which the records say least, (rows, size).
+        shortfalls: Roughly the factor by which the records or ε must grow for the covariance to be trusted, (rows,).
+            It is trusted where this is at most 1.
+        weakest: The direction of the whitened Hessian's least eigenvalue, as a change of coefficients, (rows, size).
     """
 
     covariances: Tensor
@@ -66,18 +68,24 @@ class Intervals:
 
 
 class DPNewtonWithIntervals(DPNewton):
-    """The first rounds of ``DPNewton`` give a pilot. A noisy Hessian there then serves for a few Newton steps.
+    """This solves the estimating equation of ``bounded_scores`` by noisy Newton steps, and estimates the covariance.
 
-    These solve the equation of ``bounded_scores``, whose noisy mean at a point v is g(v). A first noisy Hessian only
-    improves the whitening. With the second, H = the mean of f·ψ′·uuᵀ, and in whitened coordinates,
+    1. The first rounds are those of ``DPNewton``, and give a pilot estimate.
+    2. A first noisy Hessian, at the pilot, refines the whitening and serves for the intermediate Newton steps.
+    3. Each later round releases the noisy mean score g(v) at a point v. Every few rounds, v moves to the estimate.
+    4. The last round releases a second noisy Hessian H, the mean of f·ψ′·uuᵀ, for the final step and the covariance.
+
+    In whitened coordinates, with means taken over the rounds of stage 3,
 
         θ = the mean of v − H⁻¹g(v),    Cov θ = H⁻¹MH⁻¹/N + (s² + σ²‖θ − v̄‖²)·H⁻²
 
-    where each v is the θ of the steps before, s is the noise on the mean of the g, and σ is that on H. The first term
-    is the sampling error. M is the noisy mean of the squared scores for a sandwich, and otherwise H times the variance.
+    The first term is the sampling error for N records.
+    For a sandwich estimator, M is the noisy mean of the scores' outer products.
+    Otherwise M is H, which for least squares is multiplied by the residual variance.
+    The second term is the privacy noise, whose standard deviation is s on the mean of the g, and σ on H.
 
     Args:
-        covariance: Which of these estimates it makes, and so which statistics it releases.
+        covariance: The kind of covariance, which is a key of ``SHARES`` and decides which statistics are released.
     """
 
     traits = replace(DPNewton.traits, private_rounds=50)
@@ -108,38 +116,39 @@ class DPNewtonWithIntervals(DPNewton):
 
     def _require_suitable(self, situation: Situation) -> None:
         super()._require_suitable(situation)
-        if situation.size > _WIDEST:
+        if situation.size > _MOST_COEFFICIENTS:
             raise InputError(
-                f"With a budget, inference=true takes {_WIDEST} coefficients at most, and this model has "
+                f"With a budget, inference=true takes {_MOST_COEFFICIENTS} coefficients at most, and this model has "
                 f"{situation.size:,}. Choose its columns with data.formula."
             )
         if situation.rounds < _FEWEST_ROUNDS:
             raise InputError(f"With a budget, inference=true needs {_FEWEST_ROUNDS} rounds at least. Leave rounds out.")
 
     @property
-    def _horizon(self) -> int:
+    def _adaptive_rounds(self) -> int:
+        """This is the number of rounds of the pilot."""
         return round(PILOT_SHARE * self._rounds)
 
     def update(self, x: Tensor, closure: Closure) -> Tensor:
-        if self.round <= self._horizon:
+        if self.round <= self._adaptive_rounds:
             return super().update(x, closure)
         objective = self.linear(closure)
         memory = self.memory
-        done = self.round - self._horizon - 1
+        done = self.round - self._adaptive_rounds - 1  # the rounds finished since the pilot
         if done == 0:
             self._begin_newton_steps(objective, x)
-        elif done % math.ceil((self._rounds - self._horizon) / NEWTON_STEPS) == 0:
+        elif done % math.ceil((self._rounds - self._adaptive_rounds) / NEWTON_STEPS) == 0:
             memory["point"] = x.clone()
         scores = self._scores(objective)
         released = self._released_mean(objective, scores.gradient_terms(memory["point"], self._gaussian.clip))
-        memory["mean_score"] = memory["mean_score"].lerp(released * self._gradient_unit(scores), 1 / (done + 1))
+        memory["mean_score"] = memory["mean_score"].lerp(released * self._score_scale(scores), 1 / (done + 1))
         memory["mean_point"] = memory["mean_point"].lerp(memory["point"], 1 / (done + 1))
         estimate = self._newton_step(scores, memory["first_inverse"].view_as(scores.whitening))
         if self.round < self._rounds:
             return estimate
         memory["hessian"] = self._release("hessian", objective, scores.hessian_terms(estimate)) * scores.hessian_bound
         estimate = self._newton_step(scores, self._hessian(objective).inverse)
-        self._release_spread(objective, estimate)
+        self._release_score_variance(objective, estimate)
         return estimate
 
     def _newton_step(self, scores: BoundedScores, inverse: Tensor) -> Tensor:
@@ -164,10 +173,10 @@ class DPNewtonWithIntervals(DPNewton):
         packed = self._release("first_hessian", objective, scores.hessian_terms(pilot)) * scores.hessian_bound
         first = NoisyMatrix(packed, self._deviation_of("first_hessian", objective) * scores.hessian_bound)
         memory["newton_whitening"] = (first.whitening @ by_gram.matrix).flatten(1)
-        undone = torch.linalg.inv(first.whitening)
+        undone = torch.linalg.inv(first.whitening)  # to express the inverse in the refined coordinates
         memory["first_inverse"] = (undone @ first.inverse @ undone).flatten(1)
 
-    def _release_spread(self, objective: LinearObjective, estimate: Tensor) -> None:
+    def _release_score_variance(self, objective: LinearObjective, estimate: Tensor) -> None:
         """Release what the sampling error needs beside the Hessian: the squared scores, or the residuals' variance."""
         scores = self._scores(objective)
         if "scores" in SHARES[self.covariance]:
@@ -176,17 +185,23 @@ class DPNewtonWithIntervals(DPNewton):
             self.memory["spread"] = self._release("variance", objective, scores.variance_terms(estimate))
 
     def _release(self, name: str, objective: LinearObjective, terms: PerSampleGradients) -> Tensor:
-        """Return the noisy mean of terms of norm 1 at most, no two of which have a negative inner product."""
+        """Release the noisy mean of the records' ``terms``, each clipped to norm 1.
+
+        No two terms may have a negative inner product, since the sensitivity in ``Reserve`` relies on that.
+        """
         sums = self._gaussian.statistic(name, terms, 1.0, by_tile=objective.records.tiles is not None)
         return self.mean(name, sums) * objective.public_scale
 
     def _deviation_of(self, name: str, objective: LinearObjective) -> float:
-        """Return the standard deviation of the noise on that mean."""
+        """Return the standard deviation of the noise on the mean that ``_release`` gives for ``name``."""
         mechanism = self._gaussian
         return mechanism.reserve.deviation(name, 1.0) * mechanism.noise.average_deviation * objective.public_scale
 
     def _row_norm(self, objective: LinearObjective) -> float:
-        """Return R, which grows with the budget so that f tends to 1. Huber's threshold takes half of that growth."""
+        """Return R, which grows with the budget so that the leverage weights f tend to 1.
+
+        For least squares a score's bound is R times Huber's threshold, so each grows by the square root of the factor.
+        """
         growth = (self.gram_clip or 1.0) ** _BOUND_GROWTH
         return ROW_NORM * (math.sqrt(growth) if objective.is_quadratic else growth)
 
@@ -203,8 +218,8 @@ class DPNewtonWithIntervals(DPNewton):
             self._cached_scores = self._scores_for(objective, whitening)
         return self._cached_scores
 
-    def _gradient_unit(self, scores: BoundedScores) -> Tensor:
-        """Return what a released gradient is multiplied by, since its terms were scaled to the clipping norm."""
+    def _score_scale(self, scores: BoundedScores) -> Tensor:
+        """Return the factor that undoes the scaling of the released scores to the clipping norm."""
         return scores.threshold * scores.row_norm / self._gaussian.clip
 
     def _hessian(self, objective: LinearObjective) -> NoisyMatrix:
@@ -220,10 +235,10 @@ class DPNewtonWithIntervals(DPNewton):
         whitening = scores.whitening
         hessian = self._hessian(objective)
         inverse = hessian.inverse
-        rounds = self._rounds - self._horizon
-        gradient_noise = self._deviation * self._gradient_unit(scores) / math.sqrt(rounds)
-        moved = torch.linalg.solve(whitening.mT, self.flat() - memory["mean_point"])
-        noise_variance = gradient_noise.square() + hessian.deviation.square() * moved.square().sum(1, keepdim=True)
+        rounds = self._rounds - self._adaptive_rounds
+        gradient_noise = self._deviation * self._score_scale(scores) / math.sqrt(rounds)
+        last_step = torch.linalg.solve(whitening.mT, self.flat() - memory["mean_point"])
+        noise_variance = gradient_noise.square() + hessian.deviation.square() * last_step.square().sum(1, keepdim=True)
         sampling = self._sampling_covariance(objective, inverse) / float(objective.public_counts.sum())
         whitened = sampling + noise_variance[..., None] * inverse @ inverse
         weakest = (hessian.weakest[:, None] @ whitening)[:, 0]
@@ -250,11 +265,14 @@ class DPNewtonWithIntervals(DPNewton):
         return self.flat().where(self._hessian(objective).shortfalls <= 1, super().solution)
 
     def closing_warnings(self) -> list[str]:
-        return []  # whoever reads ``intervals`` says more
+        return []  # the caller of ``intervals`` gives a more specific warning
 
 
 def with_intervals(kind: type[AgentOptimizer]) -> type[AgentOptimizer]:
-    """Return the form of an algorithm that gives private intervals. One that takes no budget needs none."""
+    """Return the variant of an algorithm that gives private intervals, or raise an error if it has none.
+
+    An algorithm that refuses a budget is returned unchanged.
+    """
     if kind is DPNewton:
         return DPNewtonWithIntervals
     if kind.traits.budget == "refused":

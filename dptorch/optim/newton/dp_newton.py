@@ -1,4 +1,9 @@
-"""This module holds a private method that releases one Gram matrix, and then takes a few preconditioned steps."""
+"""This module holds a private method that releases one Gram matrix, and then takes a few preconditioned steps.
+
+A row of the optimizer's tensors belongs to one agent in one trial.
+A row of the data is a record, and x is its vector of features.
+An agent's records may be split into blocks, and ``objective.spread`` repeats the agent's rows for each block.
+"""
 
 import math
 from functools import partial
@@ -30,10 +35,10 @@ from dptorch.problems.linear.quadratic import Quadratic
 from dptorch.problems.linear.whitening import ByGram, ByMean, FirstMoments, SecondMoments, Whitened, Whitening
 from dptorch.problems.losses import Loss, LossTuning
 
-_SHARES = {"gram": 0.1, "mean": 0.05, "none": 0.0}  # of the budget, for each kind of whitening
+_BUDGET_SHARES = {"gram": 0.1, "mean": 0.05, "none": 0.0}  # of the budget, for each kind of whitening
 _WIDEST_GRAM = 400  # columns
 _MOST_GRAM_ENTRIES = 2e7  # in all the agents' matrices
-_LONG_ROW = 2.0  # a row is long above this many times the typical ‖x‖²
+_LONG_ROW = 2.0  # a record is down-weighted if its ‖x‖² exceeds this multiple of the Gram matrix's bound
 _CLIENT_LEVEL_MOMENTUM = 0.8  # without whitening, every loss needs the stronger momentum
 
 
@@ -79,7 +84,7 @@ class DPNewton(SummingMethod):
     )
     config_keys = {
         "momentum": Key(float, "Share of the last step that is kept; chosen for you if null", least=0, below=1),
-        "whitening": Key(str, "What is released first; chosen by the width if null", choices=tuple(_SHARES)),
+        "whitening": Key(str, "What is released first; chosen by the width if null", choices=tuple(_BUDGET_SHARES)),
         "squared_norm": Key(float, "The ‖x‖² of a typical row; from the schema if null", above=0),
         "adaptive": Key(
             bool, "Start at the base rate, and shrink the noise; true if null, unless `lr` or the clip is given"
@@ -108,7 +113,7 @@ class DPNewton(SummingMethod):
         gram_clip: float | None = None,
         **options: Unpack[Options],
     ) -> None:
-        require_choice("whitening", whitening, _SHARES)
+        require_choice("whitening", whitening, _BUDGET_SHARES)
         require_positive(squared_norm=squared_norm or 1.0, gram_clip=gram_clip or 1.0)
         if not 0 <= momentum < 1:
             raise InputError(f"momentum must lie in [0, 1), not {momentum}.")
@@ -118,10 +123,10 @@ class DPNewton(SummingMethod):
         self.squared_norm = squared_norm
         self.adaptive = adaptive
         self.gram_clip = gram_clip
-        self.curvature: float | None = None  # the loss's typical second derivative, where it is not the declared one
-        self.margin_scale: float | None = None
-        self._stepped_on: LinearObjective | None = None
-        self._derived: tuple[Tensor, Whitening, Whitening, Tensor] | None = None  # caches ``_whitened_rows``
+        self.curvature: float | None = None  # the loss's typical second derivative, divided by the declared one
+        self.margin_scale: float | None = None  # the public scale of the linear predictor
+        self._last_objective: LinearObjective | None = None
+        self._whitening_cache: tuple[Tensor, Whitening, Whitening, Tensor] | None = None  # caches ``_whitened_rows``
 
     @classmethod
     def choose_defaults(cls, situation: Situation) -> Defaults:
@@ -149,12 +154,12 @@ class DPNewton(SummingMethod):
             raise InputError(
                 "The first release of dp_newton protects single records. For unit=agent, set whitening=none."
             )
-        return {} if whitening == "none" else {whitening: _SHARES[whitening]}
+        return {} if whitening == "none" else {whitening: _BUDGET_SHARES[whitening]}
 
     def update(self, x: Tensor, closure: Closure) -> Tensor:
         objective = self.linear(closure)
         memory = self.memory
-        self._stepped_on = objective
+        self._last_objective = objective
         if self.round == 1:
             self.require_one_start(x)
             memory["moments"] = self._release_moments(objective)
@@ -171,11 +176,14 @@ class DPNewton(SummingMethod):
         return self._proximal(objective, whitening, ahead - step * whitening.times(gradient), step)
 
     def _adaptive_step(self, objective: LinearObjective, ahead: Tensor) -> Tensor:
-        """Return the next iterate as ``update`` does, but for the rows that are still measuring the base rate."""
+        """Return the next iterate of an adaptive run, from the gradient at the look-ahead point ``ahead``.
+
+        A trial that is still estimating the base rate releases its labels instead, and takes no step.
+        """
         whitening, _, _ = self._whitened_rows(objective)
         adapting = self._adaptation(objective)
         is_stepping = adapting.is_stepping
-        # Dividing the gradients, and multiplying their release, has the effect of a longer clipping norm.
+        # To clip at a larger norm, divide the gradients here; ``take_in`` multiplies their release back.
         terms = self._per_sample_gradients(objective, ahead, objective.spread(adapting.clip_factor))
         if adapting.base_rate is not None:
             terms = adapting.base_rate.query(terms)
@@ -190,6 +198,10 @@ class DPNewton(SummingMethod):
     def _per_sample_gradients(
         self, objective: LinearObjective, point: Tensor, divisor: Tensor | float = 1.0
     ) -> PerSampleGradients:
+        """Return the records' whitened gradients at ``point``, divided by ``divisor`` and not yet clipped.
+
+        A record whose ‖Ax‖ exceeds the objective's ``row_norm`` is scaled down to that norm.
+        """
         _, by_block, norms = self._whitened_rows(objective)
         factors = shortening(norms, objective.row_norm or math.inf) * self._row_weights(objective, len(norms)) / divisor
         return Whitened(objective.clippable.record_gradients(objective.spread(point)), norms, factors, by_block.times)
@@ -217,8 +229,8 @@ class DPNewton(SummingMethod):
         return self._gaussian.max_releases or 1
 
     @property
-    def _horizon(self) -> int:
-        """The rounds that go to the base rate and to the steps."""
+    def _adaptive_rounds(self) -> int:
+        """This is the number of rounds that estimate the base rate or take a gradient step."""
         return self._rounds
 
     def _adaptation(self, objective: LinearObjective) -> Adaptation:
@@ -226,7 +238,7 @@ class DPNewton(SummingMethod):
             clip=self._gaussian.clip,
             deviation=self._deviation,
             rounds=self._rounds,
-            horizon=self._horizon,
+            horizon=self._adaptive_rounds,
             average=0.0 if self.average_after is None else 1 - self.average_after / self._rounds,
             curvature=objective.loss.curvature * (self.curvature or 1.0) * min(2 / objective.outputs, 1),
             margin_scale=self.margin_scale or 1.0,
@@ -234,9 +246,10 @@ class DPNewton(SummingMethod):
         return Adaptation(self.memory, objective, self._whitened_rows(objective)[0], outlook)
 
     def _row_weights(self, objective: LinearObjective, rows: int) -> Tensor | float:
-        """Return weights that are below 1 for long rows.
+        """Return each record's weight, which is below 1 if its ‖x‖ is large.
 
-        The clipped Gram matrix understates those rows, so a quadratic loss would make the steps overshoot on them.
+        The clipped Gram matrix understates the curvature from such records.
+        At full weight they would make the steps on a quadratic loss overshoot.
         """
         if not (objective.is_quadratic and self.mechanism and self.whitening == "gram"):
             return 1.0
@@ -285,20 +298,21 @@ class DPNewton(SummingMethod):
     def _whitened_rows(self, objective: LinearObjective) -> tuple[Whitening, Whitening, Tensor]:
         """Return A by agent and by block of records, and each record's ‖Ax‖. All follow from the released moments."""
         moments = self.memory["moments"]
-        if self._derived is None or self._derived[0] is not moments:
+        if self._whitening_cache is None or self._whitening_cache[0] is not moments:
             whitening = self._whitening(objective, moments)
             by_block = whitening.spread(objective.spread)
-            self._derived = (moments, whitening, by_block, by_block.lengths(objective.clippable.design))
-        return self._derived[1:]
+            self._whitening_cache = (moments, whitening, by_block, by_block.lengths(objective.clippable.design))
+        return self._whitening_cache[1:]
 
     def _bounded_step(self, objective: LinearObjective, whitening: Whitening, factor: Tensor | float = 1.0) -> Tensor:
-        """Return each row's step size times ``factor``, but at most 1 over the curvature under A.
+        """Return each row's step size times ``factor``, capped at the inverse of the curvature after whitening.
 
-        The loss's curvature under A is at most 1/k of its own, and that of the ℓ2 term at most l2·‖A‖².
+        The loss contributes at most its second derivative divided by the effective rank k.
+        The ℓ2 term contributes at most l2·‖A‖².
         """
         l2 = float(torch.as_tensor(self.setting("l2")).max())
         curvature = objective.loss.curvature * (self.curvature or 1.0) / whitening.rank + l2 * whitening.squared_norm
-        step_by_row = self.step_size() * factor + 0 * curvature
+        step_by_row = self.step_size() * factor + 0 * curvature  # broadcast to (rows, 1)
         return torch.minimum(step_by_row, 1 / curvature)
 
     def _proximal(self, objective: LinearObjective, whitening: Whitening, x: Tensor, step: Tensor) -> Tensor:
@@ -341,7 +355,7 @@ class DPNewton(SummingMethod):
     @property
     def _linear_objective(self) -> LinearObjective | None:
         """The objective, once a round has been taken on it."""
-        objective = self.private_objective or self._stepped_on
+        objective = self.private_objective or self._last_objective
         return objective if self.round and isinstance(objective, LinearObjective) else None
 
     @property
@@ -363,7 +377,10 @@ def _default_whitening(situation: Situation) -> str:
 
 
 def _adaptive_settings(situation: Situation, signal: Signal) -> dict[str, Any]:
-    """Return the settings by which a private run follows its releases, unless its step or its clipping was given."""
+    """Return the settings that make a private run adaptive.
+
+    By default there are none if the user gave the step size or a clipping norm.
+    """
     budget = situation.budget
     assert budget is not None
     if not signal.is_adaptive or signal.records_in_a_unit:

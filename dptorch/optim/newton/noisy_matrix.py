@@ -1,4 +1,7 @@
-"""A released matrix of second moments, such as a Hessian, read in the light of its known noise."""
+"""This module regularises a released matrix of second moments, such as a Hessian, by the known size of its noise.
+
+The noise level is σ·√(2·width) for noise of standard deviation σ, which is about the noise matrix's spectral norm.
+"""
 
 import math
 
@@ -8,14 +11,14 @@ from torch import Tensor
 from dptorch._utils.symmetric import unpacked
 
 TRUSTED_EIGENVALUE = 1.0
-"""A matrix may be inverted if its least eigenvalue is this many times the largest one of its noise."""
+"""A matrix's inverse is trusted if its least eigenvalue is at least this many times the noise level."""
 
-_MOST_SHORTFALL = 5  # a smaller eigenvalue than the noise's over this cannot be measured
+_RESOLUTION = 5  # an eigenvalue below the noise level divided by this cannot be measured
 _LEAST_SHORTFALL = 1.1
 
 
 class NoisyMatrix:
-    """This holds one symmetric matrix for each row.
+    """This holds one symmetric matrix for each row, that is, for each agent and trial.
 
     Args:
         packed: The released entries, (rows, entries).
@@ -32,17 +35,20 @@ class NoisyMatrix:
 
     @property
     def positive(self) -> Tensor:
-        """The matrix, with no eigenvalue below the noise's standard deviation."""
+        """This is the matrix with its eigenvalues raised to at least σ, so it is positive definite."""
         return self._with_eigenvalues(self._eigenvalues.maximum(self.deviation))
 
     @property
     def inverse(self) -> Tensor:
-        """Its inverse, which takes no long step along a direction that the noise hides."""
+        """This is the inverse after the eigenvalues are raised to at least the noise level, which bounds a step."""
         return self._with_eigenvalues(1 / self._eigenvalues.maximum(self._noise_level))
 
     @property
     def whitening(self) -> Tensor:
-        """The map that keeps its trace, and shares that equally among all directions as far as the noise allows."""
+        """This is a regularised inverse square root W, scaled so that W·``positive``·W has the trace of ``positive``.
+
+        The eigenvalues of that product are nearly equal, except for those that were near the noise level or below it.
+        """
         eigenvalues = self._eigenvalues.maximum(self.deviation)
         raised = eigenvalues + self._noise_level / 2
         return self._with_eigenvalues((eigenvalues.sum(1, True) / (eigenvalues / raised).sum(1, True) / raised).sqrt())
@@ -54,10 +60,13 @@ class NoisyMatrix:
 
     @property
     def shortfalls(self) -> Tensor:
-        """By about how much the noise would have to shrink for ``inverse`` to be trusted, which it is up to 1."""
+        """This is roughly the factor by which the noise must shrink for ``inverse`` to be trusted, (rows, 1).
+
+        A value of at most 1 means that it is trusted already.
+        """
         least = self._eigenvalues[:, :1]
         needed = TRUSTED_EIGENVALUE * self._noise_level
-        # The noise lowers the least eigenvalue by up to its own level.
-        likely = (least + self._noise_level / 2).clamp(min=self._noise_level / _MOST_SHORTFALL)
-        lacking = ((needed + self._noise_level) / likely).clamp(min=_LEAST_SHORTFALL)
-        return (needed / least).where(least >= needed, lacking)
+        # The noise lowers the least eigenvalue by up to the noise level, so add half of that back.
+        debiased = (least + self._noise_level / 2).clamp(min=self._noise_level / _RESOLUTION)
+        shortfall = ((needed + self._noise_level) / debiased).clamp(min=_LEAST_SHORTFALL)
+        return (needed / least).where(least >= needed, shortfall)

@@ -1,4 +1,8 @@
-"""The scale of a regression's residuals, from a noisy histogram of their sizes. Each bin is twice the one before."""
+"""This module estimates the scale of a regression's residuals from a noisy histogram of their absolute values.
+
+Each edge of the bins is twice the one before.
+The scale is the upper quartile of |residual|, interpolated on a log scale, divided by that of a standard normal.
+"""
 
 import torch
 from torch import Tensor
@@ -10,7 +14,7 @@ from dptorch.problems.linear.objective import LinearObjective
 _EDGES = 2.0 ** torch.arange(-10, 5, dtype=torch.float64)  # in units of the target's scale
 _QUANTILE = 0.75
 _NORMAL_QUANTILE = 1.1503  # that quantile of |z| for a standard normal z
-_CLEAR_BIN = 2  # standard deviations of the noise, below which a bin counts as empty
+_EMPTY_BELOW = 2  # a bin below this many standard deviations of the noise counts as empty
 
 
 def histogram_terms(objective: LinearObjective, point: Tensor, target_scale: float) -> PerSampleGradients:
@@ -23,8 +27,9 @@ def histogram_terms(objective: LinearObjective, point: Tensor, target_scale: flo
 
 def scale_from(histogram: Tensor, deviation: float, target_scale: float) -> Tensor:
     """Return the scale, (rows, 1), which is σ for normal errors. It is the target's if the noise hides every bin."""
-    counts = histogram.where(histogram > _CLEAR_BIN * deviation, 0.0)
+    counts = histogram.where(histogram > _EMPTY_BELOW * deviation, 0.0)
     shares = counts / counts.sum(1, keepdim=True)
-    passed = ((_QUANTILE - shares.cumsum(1) + shares) / shares).nan_to_num(1.0).clamp(0, 1)  # the part of each bin
-    scale = float(_EDGES[0]) * 2 ** passed.sum(1, keepdim=True) / _NORMAL_QUANTILE
+    # Each bin's fraction that lies below the quantile. Their sum is the quantile's position, counted in bins.
+    fractions = ((_QUANTILE - shares.cumsum(1) + shares) / shares).nan_to_num(1.0).clamp(0, 1)
+    scale = float(_EDGES[0]) * 2 ** fractions.sum(1, keepdim=True) / _NORMAL_QUANTILE
     return target_scale * scale.where(counts.any(1, keepdim=True), 1.0)

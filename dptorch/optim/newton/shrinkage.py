@@ -1,14 +1,18 @@
-"""How much of a private fit is signal, judged by its known noise. All of this is post-processing.
+"""This module shrinks a private fit by Bayes' rule, using the known variance of its noise. It is post-processing.
 
-In the eigenbasis of the whitened Gram matrix, direction j holds the share D_j of a row's variance, and the loss has
-about the curvature H_j = h·D_j. The mean released gradient ḡ at the mean point v̄ then gives an estimate of the
-optimum,
+Everything is in the eigenbasis of the whitened Gram matrix.
+Points are measured from the start, which is a constant predictor.
+Direction j holds the share D_j of the whitened features' variance.
+With h the loss's typical second derivative, the curvature along that direction is about H_j = h·D_j.
+
+Let ḡ be the mean of the released gradients, s the standard deviation of its noise, and v̄ the mean of their points.
+One Newton step then estimates the optimum θ by
 
     z_j = v̄_j − ḡ_j/H_j,    with the noise variance    V_j = s²/H_j²
 
-where all points are measured from the start, which is a constant predictor. The prior is θ_j ~ N(0, τ²), so that τ is
-the spread of the true margins, and log τ is uniform over a range. The posterior mean keeps the share τ²/(τ² + V_j) of
-z_j.
+The prior is θ_j ~ N(0, τ²), with log τ uniform over a range.
+So τ is the standard deviation of the true linear predictor, which the code calls the spread of the margins.
+Given τ, the posterior mean of θ_j is z_j·τ²/(τ² + V_j).
 """
 
 import math
@@ -18,12 +22,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-_SPREADS_TRIED = 16
+_GRID_SIZE = 16
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the released gradients say of the optimum. The tensors broadcast to (rows, outputs, width).
+    """This holds a noisy estimate of the optimum, and gives its posterior.
+
+    The tensors broadcast to (rows, outputs, width), with a row for each agent and trial.
 
     Attributes:
         estimates: The estimates z.
@@ -41,7 +47,7 @@ class Evidence:
     def _posterior(self) -> tuple[Tensor, Tensor]:
         """The values of τ on a grid, and their probabilities, which broadcast to (values, rows, outputs, width)."""
         least, most = map(math.log, self.spreads)
-        spreads = torch.linspace(least, most, _SPREADS_TRIED).exp().to(self.estimates).view(-1, 1, 1, 1)
+        spreads = torch.linspace(least, most, _GRID_SIZE).exp().to(self.estimates).view(-1, 1, 1, 1)
         totals = spreads.square() + self.variances
         log_likelihoods = -(self.estimates.square() / totals + totals.log()).sum((2, 3), keepdim=True) / 2
         return spreads, log_likelihoods.softmax(0)
@@ -54,6 +60,7 @@ class Evidence:
 
     @cached_property
     def _kept(self) -> Tensor:
+        """This is the posterior mean of τ²/(τ² + V_j) for each direction."""
         spreads, probabilities = self._posterior
         return (probabilities * spreads.square() / (spreads.square() + self.variances)).sum(0)
 
@@ -63,14 +70,17 @@ class Evidence:
         return (self._kept * self.shares).sum(2) / self.shares.sum(2)
 
     def factor(self, offsets: Tensor) -> Tensor:
-        """Return the factor in [0, 1] for a model's ``offsets`` that has the least posterior loss, (rows, 1).
+        """Return the shrinkage factor in [0, 1] that has the least posterior expected loss, (rows, 1).
 
-        Only the noise may lower it, and an error in h may not. So it tends to 1 as the noise vanishes.
+        ``offsets`` is the model m, measured from the start.
+        With inner products weighted by D, the factor is ⟨m, E θ⟩/⟨m, m⟩, where ⟨m, E θ⟩ = ⟨m, z⟩ − ⟨m, z − E θ⟩.
+        An error in h could make ⟨m, z⟩ too small even without noise, so that term is raised to at least ⟨m, m⟩.
+        The factor therefore tends to 1 as the noise vanishes.
         """
 
         def inner(values: Tensor) -> Tensor:
             return (offsets * self.shares * values).sum((1, 2))[:, None]
 
-        own = inner(offsets)
-        supported = torch.maximum(inner(self.estimates), own) - inner(self.estimates * (1 - self._kept))
-        return (supported / own).nan_to_num(1.0).clamp(0, 1)
+        squared_norm = inner(offsets)
+        agreement = torch.maximum(inner(self.estimates), squared_norm) - inner(self.estimates * (1 - self._kept))
+        return (agreement / squared_norm).nan_to_num(1.0).clamp(0, 1)

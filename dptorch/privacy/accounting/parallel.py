@@ -1,4 +1,4 @@
-"""Parallel composition: releases on disjoint records cost each record only those that read it."""
+"""This module applies parallel composition, under which a record is charged only for the releases that read it."""
 
 import math
 
@@ -10,7 +10,10 @@ _ROOM_FOR_ROUNDING = 1 + 1e-9
 
 
 def _exact_multiplier(releases: Releases) -> float | None:
-    """Return the multiplier of the one Gaussian release that these amount to, or None if they amount to none."""
+    """Return the noise multiplier of the single Gaussian release that equals the composition of ``releases``.
+
+    Return None if any of them is subsampled or is not Gaussian.
+    """
     precision = 0.0
     for event, count in releases.items():
         if not isinstance(event, Gaussian) or event.sample_rate != 1:
@@ -26,10 +29,11 @@ def as_private_as(releases: Releases, delta: float, adjacency: str) -> Gaussian:
 
 
 def beyond(on_test_records: Releases, on_training_records: Releases) -> Releases:
-    """Return the test records' releases, unless the training's cost at least as much in every composition.
+    """Return the releases on the test records that must be charged in addition to those on the training records.
 
-    That holds between plain Gaussian releases, which differ in one number alone. Sampled ones have another privacy
-    profile, which may cross theirs, so both sides must then be charged.
+    There are none if the training's releases dominate, that is, if they cost at least as much in every composition.
+    Gaussian releases without subsampling are ordered by their noise multiplier, so comparing the two decides that.
+    A subsampled release's privacy profile may cross a plain Gaussian's, so both sides are then charged.
     """
     test = _exact_multiplier(on_test_records)
     training = _exact_multiplier(on_training_records)

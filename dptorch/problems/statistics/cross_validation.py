@@ -24,7 +24,7 @@ _L2_GRID = np.logspace(3, -6, 46)  # times the mean curvature of the loss along 
 
 @dataclass(frozen=True)
 class Penalty:
-    """A penalty of which one weight is open.
+    """This is an elastic-net penalty in which one of the two weights is still to be chosen.
 
     Attributes:
         term: The term whose weight is sought: ``l1`` or ``l2``.
@@ -51,7 +51,8 @@ class PenaltyPath:
         term: ``l1`` or ``l2``.
         grid: The weights that were tried, from the largest down.
         errors: The mean held-out deviance, (weights, folds). For least squares that is the mean squared error.
-        models: The penalised coefficients of the fit on all the folds, (weights, coefficients).
+        models: The path of the fit on all the records, for the penalised coefficients only,
+            (weights, coefficients).
     """
 
     term: str
@@ -101,7 +102,10 @@ def _path(pooled: PooledLoss, start: Tensor, penalty: Penalty, weights: np.ndarr
 
 
 def _default_grid(pooled: PooledLoss, null: Tensor, penalty: Penalty) -> np.ndarray:
-    """Return a grid that reaches from the ``null`` model, which has no penalised coefficient, to almost no penalty."""
+    """Return a falling grid, from a penalty that gives about the ``null`` model to almost no penalty.
+
+    The null model is the best one whose penalised coefficients are all 0.
+    """
     is_penalised = penalty.factors > 0
     if penalty.term == "l1":
         return _L1_GRID * float((pooled.gradient(null).abs() / penalty.factors)[is_penalised].max())

@@ -1,9 +1,11 @@
 """Which coefficients of an unpenalised fit the records determine.
 
-A coefficient is not determined if its column is a linear combination of others, or if it separates the records: the
-loss then keeps falling as it grows, as for a category with no events. At the end of a fit, the records that such a
-coefficient moves are all saturated, which means that they are predicted with certainty. So it is one that the whole
-design identifies, and the unsaturated records do not.
+A coefficient is not determined if it is aliased, that is, if its column is a linear combination of others.
+Nor is it under separation, where the loss keeps falling as it grows, as for a category with no events.
+
+A record is called saturated if the fit predicts it with certainty.
+At the end of a fit, all the records that a separating coefficient affects are saturated.
+So a separating coefficient is one that the whole design identifies, and the unsaturated records alone do not.
 """
 
 from collections.abc import Sequence
@@ -90,8 +92,9 @@ class Support:
 
     def separating(self, point: np.ndarray, order: Sequence[int]) -> list[int]:
         """Return the coordinates in ``order`` that contribute most to a separation, if there is one."""
-        is_a_level = self.of_unsaturated.diagonal() == 0  # all its records are saturated, so it is the one to name
-        kept = identified(self.of_all, sorted(order, key=lambda position: not is_a_level[position]))
+        # A column whose records are all saturated is kept first, so that it is the one that is named.
+        is_all_saturated = self.of_unsaturated.diagonal() == 0
+        kept = identified(self.of_all, sorted(order, key=lambda position: not is_all_saturated[position]))
         return self.leading(point, kept, np.setdiff1d(kept, identified(self.of_unsaturated, kept)))
 
     def leading(self, point: np.ndarray, kept: np.ndarray, candidates: np.ndarray) -> list[int]:
@@ -102,7 +105,10 @@ class Support:
 
 
 def _gram(pooled: PooledLoss, is_counted: Tensor) -> np.ndarray:
-    """Return a Gram matrix of the margins that count, (outputs, records). Of several, only their differences do."""
+    """Return the Gram matrix of the linear predictors that the mask ``is_counted``, (outputs, records), marks.
+
+    A softmax depends only on the differences between its outputs, so several outputs are centred in each record.
+    """
     counted = is_counted.double()
     matrices = torch.diag_embed(counted.T, dim1=0, dim2=1)
     if len(counted) > 1:

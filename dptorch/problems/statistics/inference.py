@@ -51,7 +51,7 @@ class Fit:
         kept: The identified coordinates.
         freedom: The residual degrees of freedom for Student's t, or None for Wald's normal statistics.
         unbounded: A matrix whose columns are the directions in which the loss keeps falling, if there are any.
-        scales: The root mean square of each coordinate's column, which those directions need.
+        scales: The root mean square of each column, which makes angles to those directions independent of units.
     """
 
     values: np.ndarray
@@ -92,7 +92,7 @@ def unpenalised_fit(pooled: PooledLoss, near: Tensor, order: Sequence[int], weig
     Args:
         pooled: The loss.
         near: A point near its optimum.
-        order: The coordinates, with those that should rather be kept first.
+        order: The coordinates in order of preference. Of collinear ones, the earlier are kept.
         weighting: What the weights mean.
         robust: Whether the covariance is the sandwich estimator.
     """
@@ -106,8 +106,9 @@ def unpenalised_fit(pooled: PooledLoss, near: Tensor, order: Sequence[int], weig
     finite = identified(unsaturated, kept)
     unbounded = None
     if len(finite) < len(kept):
-        along_the_others = np.eye(len(gram)) - inverse_on(unsaturated, finite) @ unsaturated
-        unbounded = along_the_others[:, np.setdiff1d(kept, finite)]
+        # Project onto the directions that change no unsaturated record's prediction.
+        null_projection = np.eye(len(gram)) - inverse_on(unsaturated, finite) @ unsaturated
+        unbounded = null_projection[:, np.setdiff1d(kept, finite)]
 
     inverse = inverse_on(pooled.hessian(point).cpu().numpy(), finite)
     freedom = None
@@ -123,7 +124,7 @@ def unpenalised_fit(pooled: PooledLoss, near: Tensor, order: Sequence[int], weig
 
 
 def _mean_squared_scores(pooled: PooledLoss, point: Tensor, weighting: Weighting) -> np.ndarray:
-    """Return the middle of the sandwich, over the total weight."""
+    """Return the sandwich's middle term Σ ssᵀ, divided by the total weight."""
     slopes = pooled.records.derivatives(point[None])[0]
     matrices = slopes * slopes[:, None]
     if weighting.are_frequencies:

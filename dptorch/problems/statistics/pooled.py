@@ -12,7 +12,7 @@ from dptorch.problems.linear.objective import LinearObjective
 from dptorch.problems.linear.quadratic import Quadratic
 
 _MOST_STEPS = 60
-_STEPS_FOR_A_HESSIAN = 3
+_STEPS_FOR_A_HESSIAN = 3  # a Hessian is reused for up to this many steps
 _MOST_HALVINGS = 60
 _ARMIJO_SHARE = 1e-4  # of the predicted decrease, which a step must achieve
 _ROUNDING = 1e-13  # a relative rise of the objective that is put down to rounding
@@ -62,7 +62,11 @@ class PooledLoss:
         return self.outer_mean(self.records.second_derivatives(point[None]), coordinates)
 
     def outer_mean(self, matrices: Tensor, coordinates: Tensor | None = None) -> Tensor:
-        """Return the pooled ``Blocks.outer_sums`` over the total weight, or its block for sorted ``coordinates``."""
+        """Return Σ matrix ⊗ xxᵀ over all the ranks' records, divided by the total weight.
+
+        ``matrices`` has an (outputs, outputs) matrix for each record, in the shape of ``Blocks.second_derivatives``.
+        With ``coordinates``, which must be sorted, only their block is computed.
+        """
         records = self.records
         width = records.design.width
         if coordinates is None or len(coordinates) == records.outputs * width:
@@ -130,7 +134,7 @@ class PooledLoss:
         return self.value(point) + float(self._of_rank_0((l1 * point.abs() + l2 * point.square() / 2).sum()[None]))
 
     def _step(self, model: Quadratic, point: Tensor, gradient: Tensor, coordinates: Tensor) -> tuple[Tensor, float]:
-        """Return the step to the model's minimum, and the decrease that it promises."""
+        """Return the step to the minimum of the quadratic ``model``, and the decrease that it promises."""
         start = point[coordinates][None]
         slope = gradient[coordinates][None]
         end = model.minimise(start, slope)

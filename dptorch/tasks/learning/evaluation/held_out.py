@@ -1,4 +1,7 @@
-"""The test records of a run that releases metrics: who holds them, and what keeps them apart from the training."""
+"""This module assigns the test records to agents, and checks that parallel composition applies to the split.
+
+``keeps_data`` is true in a run between sites, where each rank reads only its own records.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +21,7 @@ class HeldOut(NamedTuple):
     """The test records that this rank has read.
 
     Attributes:
-        owners: Each record's agent, counted from this rank's first. It may be one that another rank hosts.
+        owners: Each record's agent, counted from this rank's first agent. Another rank may host it.
         units: Each record's protected unit: its person, or else itself.
         weights: Each record's weight. Those of a unit add up to 1 at most.
     """
@@ -29,7 +32,10 @@ class HeldOut(NamedTuple):
 
 
 def held_out(dataset: Dataset, network: Network, keeps_data: bool) -> HeldOut:
-    """Return the test records' agents and weights. Unless their source fixes the agents, they are dealt in turn."""
+    """Return the test records' agents, units and weights.
+
+    Unless the data source fixes the agents, the units are assigned to them round-robin.
+    """
     count = len(dataset.first_trials_test[1])
     units = np.arange(count) if dataset.test_persons is None else dataset.test_persons
     owners = dataset.test_owners
@@ -39,7 +45,7 @@ def held_out(dataset: Dataset, network: Network, keeps_data: bool) -> HeldOut:
     return HeldOut(owners if keeps_data else owners - network.local.start, units, weights)
 
 
-def _come_apart(config: Config) -> bool:
+def _has_separate_test_set(config: Config) -> bool:
     """Return whether the test records have a source of their own, so that dptorch has not split them off."""
     objects = config.objects
     has_test_objects = objects.test_table is not None or objects.test_records is not None
@@ -47,8 +53,8 @@ def _come_apart(config: Config) -> bool:
 
 
 def assumptions_on_the_split(config: Config) -> list[str]:
-    """Return what parallel composition must assume of a run that releases metrics."""
-    return [_DISJOINT] if config.privacy.evaluate and _come_apart(config) else []
+    """Return the assumptions of parallel composition that dptorch cannot check, as for a separate test file."""
+    return [_DISJOINT] if config.privacy.evaluate and _has_separate_test_set(config) else []
 
 
 def require_a_clean_split(config: Config, keeps_data: bool) -> None:
@@ -58,7 +64,7 @@ def require_a_clean_split(config: Config, keeps_data: bool) -> None:
             "privacy.evaluate spends the budget again on the test records, so what is protected must lie on one side "
             "of the split. An agent has records on both. Leave it out, or protect records or persons."
         )
-    if _come_apart(config) and (keeps_data or config.privacy.unit == "person"):
+    if _has_separate_test_set(config) and (keeps_data or config.privacy.unit == "person"):
         reason = "several sites may hold the same one" if keeps_data else "a person may be in both"
         raise InputError(
             f"privacy.evaluate takes no separate set of test records here, since {reason}. Put all the rows together, "

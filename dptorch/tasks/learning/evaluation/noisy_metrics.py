@@ -1,12 +1,16 @@
-"""The mechanism that releases a model's metrics on the test records.
+"""This module releases a model's metrics on the test records, by the Gaussian mechanism.
 
-A record with the weight w and the k scores v adds w·(v, 1 − v) to its agent's sum. That has no negative entry, and a
-norm of √k at most, as a ``Reserve`` needs. With the noisy totals A and B of the two halves, and the mean T of A + B,
+Each record has a weight w in [0, 1], and a vector v of k scores in [0, 1], one for each metric divided by its cap.
+It adds w·(v, 1 − v) to its agent's sum.
+That vector has no negative entry and a norm of at most √k, as a ``Reserve`` requires.
+
+Let A and B be the noisy totals of w·v and of w·(1 − v).
+Every entry of A + B estimates the total weight, and T is their mean. Then
 
     metric = cap · (½ + (A − B)/2T)
 
-The test records are not among the training records. So by parallel composition, this may spend all that the training
-has, and the run's ε is the larger of the two.
+The test records are disjoint from the training records.
+By parallel composition this release may spend the training's whole budget again, and the run's ε is the larger one.
 """
 
 import math
@@ -33,19 +37,19 @@ NoisyMetrics = dict[str, dict[str, float]]
 
 _RELEASE = "test metrics"
 _NORMAL_QUANTILE = 1.96
-_CLEAR_TOTAL = 5  # standard deviations of its noise, below which the total T is too uncertain to divide by
-_MANY_CAPPED = 0.02
+_LEAST_TOTAL = 5  # T must exceed this many standard deviations of its noise, to be divided by
+_MANY_CAPPED = 0.02  # the share of capped records from which a run warns
 
 
 class Evaluation:
-    """This releases the metrics once, with noise and a ledger of its own. Its methods are collective.
+    """This releases the metrics once, with noise and a ledger of its own. Every rank calls its methods together.
 
     Args:
         config: The run's settings, with the kind of noise.
         network: The network over which the scores are summed.
         scoring: The metrics.
         records: This rank's test records.
-        event: The release that they pay for.
+        event: The Gaussian release that the ledger is charged for.
         seed: The seed of the run's noise, or None.
     """
 
@@ -62,11 +66,15 @@ class Evaluation:
         self._bound = math.sqrt(len(scoring.caps))
 
     def scores(self, model: Model, x: Tensor) -> RecordScores:
-        """Return the test records' scores under the flat model ``x``. This alone is not private."""
+        """Return the test records' scores under the flat model ``x``. They are not private."""
         return self.scoring.of_records(model.test_predictions(x), len(self.records.units))
 
     def totals(self, scores: RecordScores, in_every_trial: bool = False) -> np.ndarray:
-        """Release the noisy totals A and B, as (trials, 2, metrics). Only an audit fills more than the first trial."""
+        """Release the noisy totals A and B, as (trials, 2, metrics).
+
+        Only the first trial holds the scores, and the others hold noise alone.
+        An audit sets ``in_every_trial``, to get many independent releases of the same scores.
+        """
         network = self.network
         owners = self.records.owners
         is_local = (owners >= 0) & (owners < len(network.local))
@@ -80,14 +88,15 @@ class Evaluation:
         return totals.view(network.trials, 2, -1).cpu().numpy()
 
     def release(self, scores: RecordScores) -> NoisyMetrics:
-        """Release the metrics. There are none if the noise hides how many records they are means of."""
-        high, low = self.totals(scores)[0]
+        """Release the metrics, or none if the records' total weight T is too small for the noise."""
+        score_sums, complement_sums = self.totals(scores)[0]
         deviation = self.reserve.deviation(_RELEASE, self._bound) * self.noise.average_deviation * self.network.agents
-        total = (high + low).mean()
-        total_deviation = deviation * math.sqrt(2 / len(high))
-        if not total > _CLEAR_TOTAL * total_deviation:
+        total = (score_sums + complement_sums).mean()
+        total_deviation = deviation * math.sqrt(2 / len(score_sums))
+        if not total > _LEAST_TOTAL * total_deviation:
             return {}
-        means = (0.5 + (high - low) / (2 * total)).clip(0, 1)
+        means = (0.5 + (score_sums - complement_sums) / (2 * total)).clip(0, 1)
+        # The delta method carries the noise on A − B and on T into their ratio.
         margins = _NORMAL_QUANTILE * np.hypot(deviation / math.sqrt(2), (means - 0.5) * total_deviation) / total
         return {
             name: {"value": float(cap * mean), "margin": float(cap * margin), "cap": cap}

@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 from dptorch.tasks.learning.models.outputs import Predictions, decide
 
 LARGEST_BINARY_LOG_LOSS = 5.0
-"""A log-loss is capped at this, which is a probability of 0.7%. With more classes that probability falls in step."""
+"""A binary log-loss is capped at this, the loss at a probability of 0.7%. K classes add ln(K/2) to the cap."""
 LARGEST_ERROR = 3.0
 """A regression's error is capped at this many times the target's public scale."""
 CAPPED = "share_capped"
@@ -21,8 +21,8 @@ class RecordScores(NamedTuple):
     """The scores of the test records.
 
     Attributes:
-        values: Each metric over its cap, as (records, metrics).
-        is_scored: Whether each record has any.
+        values: Each metric divided by its cap, as (records, metrics).
+        is_scored: Whether each record has at least one prediction.
     """
 
     values: np.ndarray
@@ -31,7 +31,7 @@ class RecordScores(NamedTuple):
 
 @dataclass(frozen=True)
 class Scoring:
-    """The metrics of a model, which follow from public facts alone.
+    """This chooses a model's metrics and their caps from public facts alone, and scores records by them.
 
     Attributes:
         classes: The number of classes, or 0 for a regression.
@@ -55,7 +55,10 @@ class Scoring:
         return {"test_accuracy": 1.0, "test_log_loss": log_loss, CAPPED: 1.0}
 
     def of_records(self, predictions: Predictions, records: int) -> RecordScores:
-        """Return the scores of so many ``records``. One with several targets, such as tokens, gets their mean."""
+        """Return the scores of the test records, whose number is ``records``.
+
+        A record with several targets, such as the tokens of a text, gets the mean of their scores.
+        """
         counts = np.bincount(predictions.records, minlength=records)
         values = np.zeros((records, len(self.caps)))
         if counts.any():
@@ -64,7 +67,7 @@ class Scoring:
         return RecordScores((values / counts.clip(min=1)[:, None]).clip(0, 1), counts > 0)
 
     def _of_targets(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return each target's scores. An output that is not a number scores as badly as any can."""
+        """Return each target's scores. A NaN output gets the worst score."""
         caps = self.caps
         outputs = outputs.reshape(len(targets), -1).astype(float)
         if not self.classes:

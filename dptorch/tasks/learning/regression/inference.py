@@ -23,13 +23,13 @@ _ROUNDING = 1e-6  # of a number of events that was computed as weight × proport
 
 @dataclass(frozen=True)
 class Inference:
-    """An unpenalised fit, and what is said of it.
+    """This holds an unpenalised fit, and the report on it.
 
     Attributes:
         fit: The coefficients and their covariance.
         goodness: The deviance, AIC and the like, for a shipped loss.
         lines: What to tell the user.
-        infinite: The names of the coefficients that have no finite estimate, but for levels that stand for gaps.
+        infinite: The names of the coefficients with no finite estimate, except the levels (missing) and (unlisted).
     """
 
     fit: Fit
@@ -41,7 +41,7 @@ class Inference:
 def has_a_covariance(model: LinearModel) -> bool:
     """Return whether the model's covariance is known.
 
-    The inverse Hessian of a user's loss is none, but the sandwich is.
+    A user's loss need not be a negative log-likelihood, so only the sandwich estimator is valid for it.
     """
     is_robust = model.config.problem.standard_errors == "robust"
     return model.objective.size <= WIDEST and (is_robust or is_shipped_loss(model.loss))
@@ -77,6 +77,7 @@ def infer(model: LinearModel, point: Tensor) -> Inference:
 
     names = model.coordinates.names
     infinite = [names[at] for at in np.flatnonzero(fit.is_infinite(np.eye(len(names))))]
+    # The levels for missing and unlisted cells are reported apart.
     gaps = [name for name in infinite if MISSING_LEVEL in name or UNLISTED_LEVEL in name]
     lines = _on_the_fit(model, goodness) + _on_fixed_coefficients(
         model, fit, model.coordinates.references(is_usable), support
@@ -109,7 +110,10 @@ def _on_the_fit(model: LinearModel, goodness: dict[str, float]) -> list[str]:
 
 
 def _on_fixed_coefficients(model: LinearModel, fit: Fit, candidates: set[int], support: Support) -> list[str]:
-    """Name the coefficients that are fixed at 0. A reference level is expected, and any other deserves a warning."""
+    """Name the coefficients that are fixed at 0, and warn of those whose columns are collinear with others.
+
+    ``candidates`` holds the coordinates of the reference levels, which are expected to be fixed.
+    """
     names = model.coordinates.names
     fixed = np.setdiff1d(np.arange(len(names)), fit.kept).tolist()
     references = [names[at] for at in fixed if at in candidates]
@@ -130,7 +134,7 @@ def _on_fixed_coefficients(model: LinearModel, fit: Fit, candidates: set[int], s
 
 
 def _on_the_errors(config: Config, pooled: PooledLoss, weighting: Weighting, goodness: dict[str, float]) -> list[str]:
-    """Say what the weights were taken for, and warn where the model's standard errors are likely too small."""
+    """Say how the weights were interpreted, and warn where the model's standard errors are likely too small."""
     if config.problem.standard_errors == "robust":
         return []
     loss = pooled.records.loss
@@ -141,8 +145,8 @@ def _on_the_errors(config: Config, pooled: PooledLoss, weighting: Weighting, goo
         if loss.is_quadratic and not weighting.are_frequencies:
             meaning = "a row's precision"
         events = pooled.weights * weighting.unit * (1.0 if loss.has_log_link else pooled.records.targets)
-        are_no_counts = not loss.is_quadratic and pooled.total((events - events.round()).abs() > _ROUNDING) > 0
-        opening = "Warning: the standard errors take" if are_no_counts else "The standard errors take"
+        has_fractional_counts = not loss.is_quadratic and pooled.total((events - events.round()).abs() > _ROUNDING) > 0
+        opening = "Warning: the standard errors take" if has_fractional_counts else "The standard errors take"
         lines.append(f"{opening} a weight for {meaning}. For survey weights they are wrong: use {remedy}.")
     if not loss.is_quadratic and goodness.get("dispersion", 0) > _OVERDISPERSED:
         lines.append(

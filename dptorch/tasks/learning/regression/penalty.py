@@ -14,15 +14,15 @@ from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.regression.weights import FOLD
 
 _RECORDS_FOR_A_COEFFICIENT = 10  # with fewer, a fit follows the noise unless its penalty is tuned
-_CLEAR_EFFECT = 3.0  # standard errors
+_CLEAR_EFFECT = 3.0  # an effect is clear if its unpenalised |z| exceeds this
 _MUCH_SHRINKAGE = 1 / 3  # of a coefficient
-_WIDEST_COMPARED = 300  # coefficients, beyond which the fit without a penalty costs too much for a remark
+_WIDEST_COMPARED = 300  # with more coefficients, an unpenalised refit costs too much for a warning
 _ROUGH_TOLERANCE = 1e-9
 _EFFECTS_SHOWN = 3
 
 
 def choose_the_penalty(model: LinearModel, may_share_sums: bool) -> None:
-    """Set the weight that the settings leave to cross-validation, if there is one. Every rank calls this together."""
+    """Choose the l1 or l2 that is set to ``cv``, if either is. Every rank calls this together."""
     config = model.config
     term = cross_validated_term(config)
     if term is None:
@@ -96,7 +96,7 @@ def warnings_on_a_default_penalty(model: LinearModel, point: Tensor) -> list[str
 
 
 def _shrunk_effects(model: LinearModel, point: Tensor) -> list[str]:
-    """Return the clear effects that the penalty shrinks by much, in words, the clearest first."""
+    """Describe the clear effects that the penalty shrinks by much, in descending order of their unpenalised |z|."""
     objective = model.objective
     pooled = PooledLoss.of(objective)
     hessian = pooled.hessian(point).cpu().numpy()
@@ -113,8 +113,8 @@ def _shrunk_effects(model: LinearModel, point: Tensor) -> list[str]:
     variances = inverse_on(hessian, identified(hessian, kept)).diagonal() * dispersion / pooled.total_weight
     unpenalised = optimum.cpu().numpy()
     with np.errstate(all="ignore"):
-        clarity = np.where(variances > 0, np.abs(unpenalised) / np.sqrt(variances), 0.0)
-        shares = 1 - penalised / unpenalised
-    is_shrunk = (clarity > _CLEAR_EFFECT) & (shares > _MUCH_SHRINKAGE) & (objective.penalised.cpu().numpy() > 0)
+        z_scores = np.where(variances > 0, np.abs(unpenalised) / np.sqrt(variances), 0.0)
+        shrinkage = 1 - penalised / unpenalised
+    is_shrunk = (z_scores > _CLEAR_EFFECT) & (shrinkage > _MUCH_SHRINKAGE) & (objective.penalised.cpu().numpy() > 0)
     names = model.coordinates.names
-    return [f"{names[at]} by {min(shares[at], 1):.0%}" for at in np.argsort(-clarity) if is_shrunk[at]]
+    return [f"{names[at]} by {min(shrinkage[at], 1):.0%}" for at in np.argsort(-z_scores) if is_shrunk[at]]

@@ -1,4 +1,4 @@
-"""The intervals of a private run, or the reason why it gives none. All of this follows from its releases."""
+"""This module reports a private run's intervals, or why they are withheld. It only post-processes the releases."""
 
 import numpy as np
 from torch import Tensor
@@ -10,7 +10,7 @@ from dptorch.problems.statistics.inference import Fit
 from dptorch.tasks.learning.models.linear import LinearModel
 from dptorch.tasks.learning.regression.inference import on_the_event
 
-_LEADING = 0.5  # a coefficient is named if it has this share of the largest weight in the weakest direction
+_LEADING = 0.5  # a coefficient is named if its loading on the weakest direction is this share of the largest
 _NAMES_SHOWN = 4
 
 
@@ -26,7 +26,7 @@ def require_private_inference(config: Config) -> None:
 
 
 def private_fit(optimizer: DPNewtonWithIntervals, model: LinearModel) -> tuple[Tensor, Fit | None, list[str]]:
-    """Return the first trial's model, its covariance if that can be trusted, and what to say of it."""
+    """Return the first trial's model, its ``Fit`` or None if the intervals are withheld, and lines for the user."""
     point = optimizer.solution[0]
     intervals = optimizer.intervals()
     if intervals.shortfalls[0] > 1:
@@ -42,14 +42,14 @@ def private_fit(optimizer: DPNewtonWithIntervals, model: LinearModel) -> tuple[T
 
 
 def warnings_on_the_intervals(optimizer: DPNewtonWithIntervals, model: LinearModel) -> list[str]:
-    """Return a warning if the intervals are withheld, with what would serve."""
+    """Return a warning if the intervals are withheld, with the likely remedies."""
     intervals = optimizer.intervals()
     shortfall = float(intervals.shortfalls[0])
     if shortfall <= 1:
         return []
     names = model.coordinates.names
-    weights = intervals.weakest[0].abs().cpu().numpy()
-    weakest = [names[at] for at in np.argsort(-weights) if weights[at] >= _LEADING * weights.max()]
+    loadings = intervals.weakest[0].abs().cpu().numpy()
+    weakest = [names[at] for at in np.argsort(-loadings) if loadings[at] >= _LEADING * loadings.max()]
     return [
         "Warning: there are no intervals, since at this budget the noise hides how precise the coefficients are. "
         f"The records say least about: {listed(weakest, _NAMES_SHOWN)}. About {shortfall:.2g} times the records or ε "

@@ -13,7 +13,7 @@ from dptorch.data.dataset import OFFSET, WEIGHT, Dataset
 from dptorch.errors import InputError
 
 FOLD = "fold"
-"""The name of the extra that holds each record's fold."""
+"""Each record's fold is stored under this key in ``Dataset.extras``, beside its weight and its offset."""
 
 _LARGEST_LOG_OFFSET = 30  # e to this power is beyond any exposure
 
@@ -47,35 +47,35 @@ def with_scaled_weights(config: Config, dataset: Dataset, network: Network, keep
     """
     if config.data.weights is None:
         return dataset
-    every_side = [extras for extras in (dataset.extras, dataset.test_extras) if WEIGHT in extras]
-    least = min(float(extras[WEIGHT].min()) for extras in every_side)
+    train_and_test = [extras for extras in (dataset.extras, dataset.test_extras) if WEIGHT in extras]
+    least = min(float(extras[WEIGHT].min()) for extras in train_and_test)
     if least < 0:
         raise InputError(f"Weights cannot be negative, and one is {least:g}. Check data.weights.")
     if config.privacy.has_budget:
-        unit = most = float(config.data.max_weight or 1.0)
+        unit = cap = float(config.data.max_weight or 1.0)
     else:
-        most = config.data.max_weight or np.inf
-        own = [float(dataset.extras[WEIGHT].clip(max=most).sum()), len(dataset)]
+        cap = config.data.max_weight or np.inf
+        own = [float(dataset.extras[WEIGHT].clip(max=cap).sum()), len(dataset)]
         total, count = np.sum(network.all_gather(own) if keeps_data else [own], axis=0)
         unit = float(total / count)
         if not unit > 0:
             raise InputError("All the weights are zero. Check data.weights.")
 
     def scaled(extras: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return extras | {WEIGHT: extras[WEIGHT].clip(max=most) / unit} if WEIGHT in extras else extras
+        return extras | {WEIGHT: extras[WEIGHT].clip(max=cap) / unit} if WEIGHT in extras else extras
 
     return replace(
         dataset,
         extras=scaled(dataset.extras),
         test_extras=scaled(dataset.test_extras),
         weight_unit=unit,
-        notes=dataset.notes + _on_trimmed_weights(dataset.extras[WEIGHT], most),
+        notes=dataset.notes + _on_trimmed_weights(dataset.extras[WEIGHT], cap),
     )
 
 
-def _on_trimmed_weights(weights: np.ndarray, most: float) -> list[str]:
-    count = int((weights > most).sum())
-    return [f"Warning: {count:,} weights exceed data.max_weight={most:g}, and are lowered to it"] if count else []
+def _on_trimmed_weights(weights: np.ndarray, cap: float) -> list[str]:
+    count = int((weights > cap).sum())
+    return [f"Warning: {count:,} weights exceed data.max_weight={cap:g}, and are lowered to it"] if count else []
 
 
 def warnings_on_the_offset(config: Config, dataset: Dataset) -> list[str]:
