@@ -55,6 +55,7 @@ def linear_signal(
         curvature=statistics.excess_curvature(objective.loss),
         margin_scale=statistics.margin_scale(objective.loss),
         is_adaptive=is_adaptive,
+        offset=statistics.offset,
     )
 
 

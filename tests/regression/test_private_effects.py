@@ -136,3 +136,10 @@ def test_a_bad_count_is_refused_before_a_private_schema_spends_anything(work):
     with pytest.raises(dp.InputError, match="needs targets from 0"):
         dp.fit("poisson", frame, epsilon=8.0, test_fraction=0, **keys)
     assert ledger.spent == 0
+
+
+def test_a_logistic_fit_starts_at_the_base_rate_under_an_offset():
+    features, events = rare_events(4000, intercept=-2.0)
+    frame = pd.DataFrame({"x": features[:, 1], "shift": 6.0 + features[:, 0], "y": events})
+    result = dp.fit("logistic", frame, offset="shift", epsilon=0.3, **QUIET)
+    assert result.predict_proba(frame)[:, 1].mean() == pytest.approx(events.mean(), abs=0.06)

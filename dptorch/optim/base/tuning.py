@@ -32,6 +32,7 @@ class Signal:
         records_in_a_unit: An agent's mean number of records under client-level DP, and otherwise None.
         curvature: How many times more curved the loss is than it declares, as it is for large counts.
         margin_scale: The unit of the margins, if it is not the target's scale.
+        offset: A record's typical offset.
         is_adaptive: Whether the defaults use an ample budget to remove their bias, and follow what is released.
     """
 
@@ -45,6 +46,7 @@ class Signal:
     curvature: float = 1.0
     margin_scale: float | None = None
     is_adaptive: bool = False
+    offset: float = 0.0
 
     @property
     def quality(self) -> float:

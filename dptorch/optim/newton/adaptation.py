@@ -54,6 +54,7 @@ class Outlook:
         average: The share of the last steps whose iterates are averaged.
         curvature: The loss's typical second derivative, unless the base rate gives it.
         margin_scale: The unit of the loss's ``margin_spreads``, which bound the linear predictor's standard deviation.
+        offset: A record's typical offset, which the starting intercept makes up for.
     """
 
     clip: float
@@ -63,6 +64,7 @@ class Outlook:
     average: float
     curvature: float
     margin_scale: float
+    offset: float
 
 
 class Adaptation:
@@ -121,7 +123,8 @@ class Adaptation:
         memory["gradient_sum"] = memory["gradient_sum"] + gradient
         if self.base_rate is not None and not is_stepping.all():
             self.base_rate.take_in(released, round_)
-            at_the_base_rate = torch.cat([memory["start"][:, :-1], self.base_rate.rate.logit()], dim=1)
+            intercept = self.base_rate.rate.logit() - self._outlook.offset
+            at_the_base_rate = torch.cat([memory["start"][:, :-1], intercept], dim=1)
             memory["start"] = memory["start"].where(is_stepping, at_the_base_rate)
         return gradient
 

@@ -262,7 +262,7 @@ class DPNewtonWithIntervals(DPNewton):
         objective = self._linear_objective
         if objective is None or "hessian" not in self.memory:
             return super().solution
-        return self.flat().where(self._hessian(objective).shortfalls <= 1, super().solution)
+        return self.flat().where(self._hessian(objective).shortfalls <= 1, self.memory["pilot"])
 
     def closing_warnings(self) -> list[str]:
         return []  # the caller of ``intervals`` gives a more specific warning

@@ -49,9 +49,9 @@ def _private_rounds(loss: Loss | None) -> int:
 class DPNewton(SummingMethod):
     """The agents release a noisy Gram matrix once, and then take accelerated gradient steps that it preconditions.
 
-    First they release the mean of xxᵀ, with each x clipped to √S and a tenth of the budget; S is ``squared_norm``. That
-    gives a whitening matrix A under which a typical Ax has norm 1 and k directions of equal variance. Then, with β the
-    ``momentum``,
+    First they release the mean of xxᵀ, with a tenth of the budget, and with ‖x‖² clipped to ``gram_clip`` times
+    ``squared_norm``. That gives a whitening matrix A under which a typical Ax has norm 1 and k directions of equal
+    variance. Then, with β the ``momentum``,
 
         v = w + β(w − w⁻),    g = the noisy mean of clip_C(A · gradient at v),    w ← v − λ(Ag + A²·l2·v)
 
@@ -114,7 +114,7 @@ class DPNewton(SummingMethod):
         **options: Unpack[Options],
     ) -> None:
         require_choice("whitening", whitening, _BUDGET_SHARES)
-        require_positive(squared_norm=squared_norm or 1.0, gram_clip=gram_clip or 1.0)
+        require_positive(squared_norm=squared_norm or 1.0, gram_clip=1.0 if gram_clip is None else gram_clip)
         if not 0 <= momentum < 1:
             raise InputError(f"momentum must lie in [0, 1), not {momentum}.")
         super().__init__(params, network, coordinator=coordinator, lr=lr, **options)
@@ -125,6 +125,7 @@ class DPNewton(SummingMethod):
         self.gram_clip = gram_clip
         self.curvature: float | None = None  # the loss's typical second derivative, divided by the declared one
         self.margin_scale: float | None = None  # the public scale of the linear predictor
+        self.offset: float | None = None  # a record's typical offset
         self._last_objective: LinearObjective | None = None
         self._whitening_cache: tuple[Tensor, Whitening, Whitening, Tensor] | None = None  # caches ``_whitened_rows``
 
@@ -146,6 +147,7 @@ class DPNewton(SummingMethod):
             self.curvature = signal.curvature
         if self.adaptive:
             self.margin_scale = signal.margin_scale
+            self.offset = signal.offset or None
 
     @classmethod
     def reserved_shares(cls, settings: Settings, budget: Budget) -> dict[str, float]:
@@ -242,6 +244,7 @@ class DPNewton(SummingMethod):
             average=0.0 if self.average_after is None else 1 - self.average_after / self._rounds,
             curvature=objective.loss.curvature * (self.curvature or 1.0) * min(2 / objective.outputs, 1),
             margin_scale=self.margin_scale or 1.0,
+            offset=self.offset or 0.0,
         )
         return Adaptation(self.memory, objective, self._whitened_rows(objective)[0], outlook)
 

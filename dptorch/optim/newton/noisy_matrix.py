@@ -14,7 +14,6 @@ TRUSTED_EIGENVALUE = 1.0
 """A matrix's inverse is trusted if its least eigenvalue is at least this many times the noise level."""
 
 _RESOLUTION = 5  # an eigenvalue below the noise level divided by this cannot be measured
-_LEAST_SHORTFALL = 1.1
 
 
 class NoisyMatrix:
@@ -68,5 +67,5 @@ class NoisyMatrix:
         needed = TRUSTED_EIGENVALUE * self._noise_level
         # The noise lowers the least eigenvalue by up to the noise level, so add half of that back.
         debiased = (least + self._noise_level / 2).clamp(min=self._noise_level / _RESOLUTION)
-        shortfall = ((needed + self._noise_level) / debiased).clamp(min=_LEAST_SHORTFALL)
+        shortfall = (needed + self._noise_level) / debiased
         return (needed / least).where(least >= needed, shortfall)

@@ -52,7 +52,7 @@ def warnings_on_the_intervals(optimizer: DPNewtonWithIntervals, model: LinearMod
     weakest = [names[at] for at in np.argsort(-loadings) if loadings[at] >= _LEADING * loadings.max()]
     return [
         "Warning: there are no intervals, since at this budget the noise hides how precise the coefficients are. "
-        f"The records say least about: {listed(weakest, _NAMES_SHOWN)}. About {shortfall:.2g} times the records or ε "
-        "may serve, and so may fewer columns, merged levels or privacy.noise=cancelling. The coefficients are "
+        f"The records say least about: {listed(weakest, _NAMES_SHOWN)}. It may take {shortfall:.2g} times the records "
+        "or ε, or more. Fewer columns, merged levels or privacy.noise=cancelling may serve too. The coefficients are "
         "shrunk towards 0, so do not report them as effect sizes."
     ]

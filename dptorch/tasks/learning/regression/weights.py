@@ -1,5 +1,6 @@
 """The weights and the offsets of a run's records, and the folds of its cross-validation."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from dptorch.errors import InputError
 FOLD = "fold"
 """Each record's fold is stored under this key in ``Dataset.extras``, beside its weight and its offset."""
 
+_A_LOGARITHM = re.compile(r"(?<![a-z])(log|ln)", re.IGNORECASE)  # as in log(years) or log_years, but not oncology
 _LARGEST_LOG_OFFSET = 30  # e to this power is beyond any exposure
 
 
@@ -81,7 +83,8 @@ def _on_trimmed_weights(weights: np.ndarray, cap: float) -> list[str]:
 def warnings_on_the_offset(config: Config, dataset: Dataset) -> list[str]:
     """Warn of an exposure that was given as the offset, without its logarithm."""
     offsets = dataset.extras.get(OFFSET)
-    if offsets is None or not linear_loss(config).has_log_link or "log" in str(config.data.offset or "log").lower():
+    is_logged = _A_LOGARITHM.search(str(config.data.offset or "log"))
+    if offsets is None or not linear_loss(config).has_log_link or is_logged:
         return []
     is_whole = bool((offsets == offsets.round()).all()) and offsets.max() > 1
     if offsets.min() < 0 or not (is_whole or offsets.max() > _LARGEST_LOG_OFFSET):
