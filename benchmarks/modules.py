@@ -34,6 +34,21 @@ class SmallCNN(nn.Module):
         return self.last(self.hidden(x.flatten(1)).relu())
 
 
+class PaddedBert(nn.Module):
+    """A BERT of 11 million weights, all of which train. It gets an ordinary padding mask."""
+
+    def __init__(self) -> None:
+        from transformers import BertConfig, BertForSequenceClassification
+
+        super().__init__()
+        config = BertConfig(hidden_size=256, num_hidden_layers=4, num_attention_heads=4, intermediate_size=1024)
+        self.bert = BertForSequenceClassification(config)
+
+    def forward(self, ids: torch.Tensor) -> torch.Tensor:
+        positions = torch.arange(ids.shape[1]).expand_as(ids)  # Opacus needs them for each text
+        return self.bert(input_ids=ids, attention_mask=(ids != 0).long(), position_ids=positions).logits
+
+
 def problem(name: str) -> tuple[nn.Module, torch.Tensor, torch.Tensor]:
     torch.manual_seed(0)
     if name == "lora":
@@ -41,6 +56,15 @@ def problem(name: str) -> tuple[nn.Module, torch.Tensor, torch.Tensor]:
         from lora import Classifier
 
         return Classifier().train(), torch.randint(1000, 2000, (AGENTS * 8, 32)), torch.randint(2, (AGENTS * 8,))
+    if name == "bert":
+        is_a_token = torch.arange(64) < torch.randint(
+            16, 80, (AGENTS * 16, 1)
+        )  # a quarter of the texts fill their rows
+        return (
+            PaddedBert().train(),
+            torch.randint(1000, 9000, is_a_token.shape) * is_a_token,
+            torch.randint(2, (AGENTS * 16,)),
+        )
     if name == "cnn":
         return SmallCNN(), torch.randn(AGENTS * 32, 1, 28, 28), torch.randint(10, (AGENTS * 32,))
     module = resnet18(num_classes=10, norm_layer=lambda channels: nn.GroupNorm(32, channels))
@@ -110,6 +134,7 @@ def modules() -> Iterator[Row]:
     works = {
         "resnet": ("ResNet-18, 8 agents with 32 images each", 2),
         "lora": ("DistilBERT with LoRA, 8 agents with 8 texts each", 1),
+        "bert": ("BERT with a padding mask, 8 agents with 16 texts each", 1),
         "cnn": ("CNN as its own class, 8 agents with 32 images each", 1),
     }
     for name, (work, target) in works.items():

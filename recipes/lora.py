@@ -34,8 +34,7 @@ class Classifier(torch.nn.Module):
 
     def forward(self, ids: torch.Tensor) -> torch.Tensor:
         present = (ids != 0).float()
-        mask = (present[:, None, None] - 1) * 1e9  # ready made, since the model would branch on a plain one's values
-        states = self.encoder(input_ids=ids, attention_mask=mask).last_hidden_state
+        states = self.encoder(input_ids=ids, attention_mask=ids != 0).last_hidden_state
         return self.head((states * present[..., None]).sum(1) / present.sum(1, keepdim=True).clamp(min=1))
 
 

@@ -13,6 +13,7 @@ nav:
       - docs/models.md
       - docs/regression.md
       - docs/publishing.md
+      - docs/migrating.md
       - docs/losses.md
       - docs/algorithms.md
       - docs/privacy.md

@@ -21,6 +21,7 @@ class SecondEditionRules(InputRules):
     centres_far_columns = False
     has_adaptive_defaults = False
     bounds_a_private_schema = False
+    checks_private_modules = False
 
     def for_tables(self) -> "ReadingRules":
         from dptorch._compat.readers import SecondReleaseRules

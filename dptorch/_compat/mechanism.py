@@ -3,7 +3,6 @@
 It is the other half of ``GaussianMechanism`` and ``CancellingNoise``, and so it uses their private attributes.
 """
 
-import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -26,20 +25,25 @@ class SecondVersionRules(ReplayRules):
     """These are the rules by which dptorch 2d074af computed the messages of a private run."""
 
     edition = 2
+    guards_modules = False
+    sums_local_directions = False
     clipping = EarlierClipping()
 
     def __init__(self) -> None:
         self._passes: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
     def per_sample_passes(self, passes: Any) -> Any:
-        """Return passes with that version's loss, under which a record with mismatched shapes counts as zero."""
-        from dptorch._compat.neural.losses import SecondVersionLoss
+        """Return passes with that version's loss, casts and fast path."""
+        from dptorch._compat.neural.passes import second_version_passes
 
         if passes not in self._passes:
-            earlier = self._passes[passes] = copy.copy(passes)
-            earlier.loss = SecondVersionLoss(passes.loss.loss)
-            earlier._costs = {}  # the fast path is tried again with this loss
+            self._passes[passes] = second_version_passes(passes)
         return self._passes[passes]
+
+    def prepare_records(self, records: Any) -> None:
+        from dptorch._compat.neural.passes import deal_in_order
+
+        deal_in_order(records)
 
     def note_module(self, dtype: torch.dtype) -> None:
         if dtype is torch.float32:

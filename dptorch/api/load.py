@@ -22,9 +22,10 @@ from dptorch.config.stored import load_config
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError
 from dptorch.problems.losses import LOSSES, Loss, resolve_loss
+from dptorch.problems.neural.functional_module import copy_of
 from dptorch.tasks.learning.models.coefficients import Coefficients
 from dptorch.tasks.learning.models.description import Description
-from dptorch.tasks.learning.models.modules import copy_of, make_module
+from dptorch.tasks.learning.models.modules import make_module
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.models.trained import PICKLED_MODULE, TrainedModel
 from dptorch.tasks.task import Solution

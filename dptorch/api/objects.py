@@ -16,7 +16,6 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from dptorch.api.draft import Draft
-from dptorch.api.inputs import dataset_of
 from dptorch.comm.byzantine import Byzantine
 from dptorch.comm.compression import Compressor
 from dptorch.comm.faults import Faults
@@ -25,6 +24,7 @@ from dptorch.config.conditions import COMPRESSOR_KEYS
 from dptorch.config.groups import choices_of
 from dptorch.config.keys import FaultKeys
 from dptorch.config.objects import IN_MEMORY, name_of
+from dptorch.data.data_loaders import dataset_of
 from dptorch.data.dataset import OFFSET, WEIGHT
 from dptorch.data.schema import Schema
 from dptorch.errors import InputError

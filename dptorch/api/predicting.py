@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from dptorch._utils.limits import Limits
-from dptorch.api.inputs import as_a_data_set_if_items, collate_of, dataset_of, frame_of_an_array
+from dptorch.api.inputs import as_a_data_set_if_items, frame_of_an_array
 from dptorch.config.keys import Data
+from dptorch.data.data_loaders import collate_of, dataset_of
 from dptorch.data.schema import Schema
 from dptorch.data.tables import Frame, is_frame
 from dptorch.data.torch_datasets import Source, Zipped, is_structured

@@ -13,6 +13,7 @@ from dptorch.optim.base.keys import keys_of
 from dptorch.optim.registry import shipped_algorithms
 
 _OF_CONSTRAINED_PROBLEMS = {"cloud": "cloud", "charging": "dp_pgd"}
+_KEYS_OF_FEDAVG = ("local_epochs", "local_momentum", "local_steps", "clients")
 
 
 def choose_algorithm(config: Config) -> str:
@@ -20,13 +21,16 @@ def choose_algorithm(config: Config) -> str:
 
     A linear model takes ``admm`` without a budget, or ``newton`` for inference and for Poisson regression. With a
     budget it takes ``dp_newton``. ``dgd`` serves wherever those do not: for a module, under conditions that they do not
-    survive, and for keys that ``dp_newton`` lacks. A run that is being resumed keeps the algorithm that it began with.
+    survive, and for keys that ``dp_newton`` lacks. A key of local training picks ``fedavg``. A run that is being
+    resumed keeps the algorithm that it began with.
     """
     began_with = _algorithm_of_the_resumed_run(config)
     if began_with is not None:
         return began_with
     if not config.learns:
         return _OF_CONSTRAINED_PROBLEMS.get(config.problem.family, "admm")
+    if any(config.algorithm.settings.get(name) is not None for name in _KEYS_OF_FEDAVG):
+        return "fedavg"
     if config.problem.family == "module" or _needs_plain_gossip(config):
         return "dgd"
     if not config.privacy.has_budget:

@@ -145,6 +145,9 @@ class _Builder(Generic[Kind]):
         situation = self.situation
         if self._may_adjust_lr and "adam" in self.spec.settings and self.tuner.uses_momentum(situation):
             self.chosen["lr"] = step_size.accelerated_step(self.chosen["lr"], situation.settings)
+        local_momentum = situation.settings.get("local_momentum")
+        if self._may_adjust_lr and local_momentum:  # it lengthens a step by up to 1/(1 − β)
+            self.chosen["lr"] = rounded(self.chosen["lr"] * (1 - local_momentum))
         self._start_at_the_center()
         spec = replace(self.spec, settings={**self.spec.settings, **self.chosen})
         average = _PRIVATE_AVERAGE if situation.private and kind.traits.scheduled else 0.0

@@ -1,6 +1,7 @@
 """This module gathers what is known before the first round into the ``Situation`` that an algorithm is shown."""
 
 import math
+from typing import Any
 
 import torch
 
@@ -31,7 +32,7 @@ def situation_of(
     if not statistics.has_classes:
         target_size = max(math.hypot(statistics.center, statistics.scale), 1.0)
     return Situation(
-        settings={**spec.settings, **spec.arguments},
+        settings=with_local_steps({**spec.settings, **spec.arguments}, objective, spec),
         topology=network.topology if mixes else None,
         rounds=spec.rounds,
         curvature=curvature,
@@ -50,6 +51,14 @@ def situation_of(
         target_size=target_size,
         loss=loss,
     )
+
+
+def with_local_steps(settings: Settings, objective: Objective, spec: OptimizerSpec) -> dict[str, Any]:
+    """Return the settings with the ``local_steps`` that any ``local_epochs`` amount to, for an agent of mean size."""
+    epochs = settings.get("local_epochs")
+    if not epochs:
+        return dict(settings)
+    return {**settings, "local_steps": objective.batches_in(epochs, spec.budget.unit if spec.budget else "record")}
 
 
 def situation_of_a_graph(topology: Topology | None, settings: Settings) -> Situation:

@@ -192,7 +192,11 @@ class Privacy:
 
     epsilon: float | None = key(None, "The budget for the whole run", above=0)
     round_epsilon: float | None = key(None, "Instead: the papers' ε for one round (`cloud`: one stream)", above=0)
-    noise_multiplier: float | None = key(None, "Instead: the noise's deviation over the sensitivity", above=0)
+    noise_multiplier: float | None = key(
+        None,
+        "Instead: the noise's deviation over the sensitivity. That is twice Opacus's noise, but for `add_remove`",
+        above=0,
+    )
     delta: float = key(1e-5, "δ for the whole run", above=0, below=1)
     clip: float | None = key(
         None,

@@ -1,5 +1,6 @@
 """The agents' records, stacked so that one tensor operation serves every agent."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,13 +16,19 @@ from dptorch._utils.arrays import MatrixLike
 from dptorch._utils.digests import array_digest
 from dptorch.comm.network import Network
 from dptorch.data.dataset import extras_digest
+from dptorch.data.ordered_datasets import lists_classes, seems_sorted_by_class
 from dptorch.data.partition import even_owners
 from dptorch.data.person_ids import checked_persons, even_owners_by_person, require_one_agent_each
 from dptorch.data.persons import Persons, count_persons
 from dptorch.data.ragged_batches import Tiles, filled_places, pays_to_tile
 from dptorch.data.stacking import Features, checked_extras, concatenate, place_in_blocks
-from dptorch.data.torch_datasets import Batch, Collate, Source, Zipped, is_structured, resolve_tuples, rows_of
+from dptorch.data.torch_datasets import Batch, Collate, Source, Zipped, is_pair, is_structured, resolve_tuples, rows_of
 from dptorch.errors import InputError
+
+_SORTED_BY_CLASS = (
+    "The data set seems to be sorted by class, and each agent gets a consecutive run of it, so the partition is far "
+    "from IID. Shuffle the data set, or give owners."
+)
 
 
 @dataclass
@@ -52,6 +59,8 @@ class Records:
     extras: dict[str, Tensor] = field(default_factory=dict)
     persons: Persons | None = None
 
+    is_shuffled = False  # whether ``from_dataset`` has chosen the owners at random
+
     @classmethod
     def from_dataset(
         cls,
@@ -65,10 +74,19 @@ class Records:
         """Spread a torch Dataset over the agents, for a module. It is read lazily, so random transforms stay fresh.
 
         An item is (inputs, target), or a dict with "labels". In a private run ``collate`` gets one item at a time.
-        ``persons`` is as in ``split``.
+        A ``DataLoader`` gives its data set and its collate function. ``owners`` and ``persons`` are as in ``split``,
+        but a data set with ``class_to_idx``, such as an ``ImageFolder``, is dealt out in a fixed random order.
         """
         source = dataset if isinstance(dataset, Source) else Source(dataset, collate)
-        return cls._split_source(network, source, owners, None, persons)
+        is_open = owners is None and persons is None and network.agents > 1
+        shuffles = is_open and lists_classes(source.items)
+        if shuffles:
+            owners = even_owners(len(source), network.agents, seed=0)
+        elif is_open and seems_sorted_by_class(source):
+            warnings.warn(_SORTED_BY_CLASS, stacklevel=2)
+        records = cls._split_source(network, source, owners, None, persons)
+        records.is_shuffled = shuffles
+        return records
 
     @classmethod
     def split(
@@ -83,6 +101,8 @@ class Records:
         persons: ArrayLike | None = None,
     ) -> "Records":
         """Give record i to agent ``owners[i]``; by default, consecutive runs of nearly equal length.
+
+        Owners may be names, which then stand for the agents in sorted order.
 
         Each of the ``extras`` has one number for each record. With ``per_trial``, features and targets have a leading
         axis over the trials. For a module, either may also be a dict or tuple of tensors, or a list of tensors of
@@ -104,6 +124,8 @@ class Records:
         if owners is None and numbers is not None:
             owners = even_owners_by_person(numbers, network.agents)
         owners = even_owners(total, network.agents) if owners is None else np.asarray(owners)
+        if owners.dtype.kind in "OUS":
+            owners = np.unique(owners, return_inverse=True)[1]
         if not total == target_shape[axis] == len(owners):
             sizes = f"{total} rows of features, {target_shape[axis]} targets and {len(owners)} owners"
             raise InputError(f"There are {sizes}. Give one of each for every record.")
@@ -125,17 +147,21 @@ class Records:
     def local(
         cls,
         network: Network,
-        parts: Sequence[tuple[MatrixLike, ArrayLike]],
+        parts: Sequence[Any],
         *,
         extras: Mapping[str, ArrayLike] | None = None,
         persons: ArrayLike | None = None,
     ) -> "Records":
-        """Take one (features, targets) pair for each local agent. Only the counts go to other ranks.
+        """Take one (features, targets) pair, or one Dataset, for each local agent. Only the counts go to other ranks.
 
         Each of the ``extras`` has one number for each record of these agents, in the order of ``parts``, and
         ``persons`` has one id for each. With ``persons``, only the numbers of persons go to other ranks. That none of
         them also has records at another rank cannot be checked.
         """
+        if not all(map(is_pair, parts)):
+            sources = [Source(Zipped(*part) if is_pair(part) else part) for part in parts]
+            collate = next((source.collate for source in sources if source.collate), None)
+            return cls._local_sources(network, [source.items for source in sources], extras, persons, collate)
         parts = resolve_tuples(parts)
         if any(is_structured(side) for part in parts for side in part):
             return cls._local_sources(network, [Zipped(*part) for part in parts], extras, persons)
@@ -175,10 +201,15 @@ class Records:
 
     @classmethod
     def _local_sources(
-        cls, network: Network, parts: Sequence[Any], extras: Mapping[str, ArrayLike] | None, persons: ArrayLike | None
+        cls,
+        network: Network,
+        parts: Sequence[Any],
+        extras: Mapping[str, ArrayLike] | None,
+        persons: ArrayLike | None,
+        collate: Collate | None = None,
     ) -> "Records":
         """Join the local agents' data sets, and give each agent the numbers of its items."""
-        source = Source(torch.utils.data.ConcatDataset(parts))
+        source = Source(torch.utils.data.ConcatDataset(parts), collate)
         ends = np.cumsum([len(part) for part in parts])
         numbers = np.split(np.arange(len(source)), ends[:-1])
         records = cls.local(network, [(own, own) for own in numbers], **_given(extras, persons))

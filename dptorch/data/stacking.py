@@ -1,7 +1,7 @@
 """From a user's arrays, with one entry for each record, to blocks of equal length that are padded with zeros."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,11 +15,21 @@ from dptorch.errors import InputError
 Features: TypeAlias = Tensor | sp.csr_array
 
 
+def by_position(values: Any) -> Any:
+    """Return a pandas series or frame as an array, whose rows have positions and no labels. Anything else is kept."""
+    if not hasattr(values, "iloc"):
+        return values
+    array = values.to_numpy()
+    kinds = {dtype.kind for dtype in (values.dtypes if values.ndim == 2 else [values.dtype])}
+    mixes_kinds_of_numbers = array.dtype == object and kinds <= set("fiub")  # as floats beside truth values do
+    return values.to_numpy(float, na_value=np.nan) if mixes_kinds_of_numbers else array
+
+
 def as_tensor(values: ArrayLike, title: str = "Features and targets") -> Tensor:
     """Return ``values`` as a tensor that shares their memory if it can, or raise an error unless they are numbers."""
     if isinstance(values, Tensor):
         return values.detach()
-    array = np.asarray(values)
+    array = np.asarray(by_position(values))
     if array.dtype.kind not in "fiub":
         raise InputError(f"{title} must be numbers, not {array.dtype}. Encode them first.")
     return torch.from_numpy(np.require(array, requirements=["W", "C"]))

@@ -11,9 +11,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map
-from torch.utils.data import ConcatDataset, IterableDataset, default_collate
+from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, default_collate
 
 from dptorch._utils.global_generators import kept_generators, seed_others_from_torch, seed_torch
+from dptorch.data.data_loaders import collate_of, dataset_of
+from dptorch.data.stacking import by_position
 from dptorch.errors import InputError
 
 Collate = Callable[[list[Any]], Any]
@@ -27,12 +29,16 @@ _TUPLE_READINGS = ((False, False), (True, True), (False, True), (True, False))
 
 @dataclass(frozen=True)
 class Batch:
-    """Collated records. ``places`` are their positions among those that were asked for."""
+    """Collated records. ``places`` are their positions among those that were asked for.
+
+    If they were one dict, ``target_name`` is the key that held the targets, and the inputs are the rest.
+    """
 
     places: list[int]
     inputs: Any
     targets: Any
     extras: Mapping[str, Tensor] = field(default_factory=dict)
+    target_name: str | None = None
 
 
 class Source:
@@ -43,9 +49,11 @@ class Source:
     """
 
     def __init__(self, items: Any, collate: Collate | None = None) -> None:
-        if isinstance(items, IterableDataset) or not hasattr(items, "__len__"):
+        if isinstance(items, DataLoader):
+            items, collate = dataset_of(items), collate or collate_of(items)
+        if isinstance(items, IterableDataset) or not (hasattr(items, "__len__") and hasattr(items, "__getitem__")):
             raise InputError("Agents need a data set with a length and an index, and not one that only iterates.")
-        self.items = items
+        self.items = _values_in_order(items)
         self.collate = collate
 
     def __len__(self) -> int:
@@ -58,7 +66,7 @@ class Source:
         batches = []
         for places in groups:
             collated = self._collate([items[place] for place in places])
-            batches.append(Batch(places, *_inputs_and_targets(collated)))
+            batches.append(_as_a_batch(places, collated))
         return batches
 
     def _collate(self, items: list[Any]) -> Any:
@@ -88,18 +96,24 @@ class Source:
         return digest.hexdigest()[:16], targets
 
 
-def _inputs_and_targets(batch: Any) -> Pair:
+def _values_in_order(items: Any) -> Any:
+    """Return a container that is indexed by labels, such as a series or a dict of items, as a list in its order."""
+    if type(items) is dict and set(items) != set(range(len(items))):
+        return list(items.values())
+    return list(items.array) if hasattr(items, "iloc") and hasattr(items, "array") else items
+
+
+def _as_a_batch(places: list[int], batch: Any) -> Batch:
     """Take the targets out of a collated batch."""
     if isinstance(batch, Mapping):
         for name in _TARGET_NAMES:
             if name in batch:
-                return {key: value for key, value in batch.items() if key != name}, batch[name]
+                inputs = {key: value for key, value in batch.items() if key != name}
+                return Batch(places, inputs, batch[name], target_name=name)
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         raise InputError('A record must be (inputs, target), or a dict with its target under "labels".')
-    inputs = batch[0] if len(batch) == 2 else tuple(batch[:-1])
-    if isinstance(inputs, Mapping):
-        inputs = dict(inputs)
-    return inputs, batch[-1]
+    first = batch[0] if len(batch) == 2 else tuple(batch[:-1])
+    return Batch(places, dict(first) if isinstance(first, Mapping) else first, batch[-1])
 
 
 def _bytes_of(leaf: object) -> bytes:
@@ -131,7 +145,7 @@ class Zipped:
 
     def __init__(self, features: Any, targets: Any) -> None:
         (pair,) = resolve_tuples([(features, targets)])
-        self.sides = _with_plain_dicts(pair)
+        self.sides = tree_map(by_position, _with_plain_dicts(pair), is_leaf=_is_sequence)
         lengths = _lengths(self.sides)
         if None in lengths:
             raise InputError("The features and the targets must each have one entry for every record.")
@@ -177,6 +191,11 @@ def _length(sequence: Any) -> int | None:
         return sequence.shape[0] if sp.issparse(sequence) else len(sequence)
     except TypeError:
         return None
+
+
+def is_pair(records: object) -> bool:
+    """Return whether ``records`` has the form (features, targets)."""
+    return isinstance(records, tuple | list) and len(records) == 2
 
 
 def is_structured(values: Any) -> bool:

@@ -50,7 +50,8 @@ def make_private(
         epsilon: The ε of the whole run.
         delta: Its δ.
         clip: The clipping norm, which bounds each per-sample gradient.
-        noise_multiplier: In place of ``epsilon``: the noise's standard deviation over the sensitivity.
+        noise_multiplier: In place of ``epsilon``: the noise's standard deviation over the sensitivity. That is 2·clip
+            for a replacement, so the same number gives twice the noise of Opacus, unless ``adjacency`` is add_remove.
         noise: ``independent`` for local DP at each agent, or ``cancelling`` for correlated noise between agents.
         adversary: Whom correlated noise must stop: a curious ``agent``, or only an ``eavesdropper``.
         ratio: The correlated noise over each agent's own noise; chosen from the graph if None.
@@ -76,6 +77,7 @@ def make_private(
         unit=unit,
     )
     _require_fresh(optimizer, objective)
+    optimizer.plan_releases(objective, unit)
     settings = {
         "gossip_steps": getattr(optimizer, "gossip_steps", None),
         "clients": optimizer.clients,
@@ -176,6 +178,7 @@ def protect(
     network = objective.network
     rate = sample_rate(objective, budget.unit)
     clip = 1.0 if budget.clip is None else budget.clip
+    optimizer.plan_releases(objective, budget.unit)
     releases = rounds * optimizer.releases_per_round
     shares = optimizer.reserved_shares(vars(optimizer), budget)
     event, reserved = calibrated(budget, shares, releases, rate)

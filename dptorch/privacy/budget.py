@@ -19,7 +19,8 @@ class Budget:
         epsilon: The ε of the whole run.
         delta: The δ of the whole run.
         clip: The clipping norm of each per-sample gradient. If None, ``make_optimizer`` chooses it.
-        noise_multiplier: The noise's standard deviation over the sensitivity, in place of ``epsilon``.
+        noise_multiplier: The noise's standard deviation over the sensitivity, in place of ``epsilon``. The same number
+            gives twice the noise of Opacus, unless ``adjacency`` is add_remove.
         noise: ``independent`` for local DP at each agent, or ``cancelling`` for noise that is correlated between them.
         adversary: Whom correlated noise must stop: a curious ``agent``, or only an ``eavesdropper``.
         ratio: The standard deviation of the noise that two agents share over that of an agent's own. If None, it is

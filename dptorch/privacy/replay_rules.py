@@ -28,6 +28,10 @@ class ReplayRules:
             form. Otherwise it evaluates the loss at every shifted point, which rounds differently.
         weighs_clients_by_records: Whether a federated coordinator weighs each client by its number of records.
             Otherwise all clients weigh the same.
+        guards_modules: Whether a module is checked before its first release, runs on exact kernels, and has those
+            buffers updated that read no record.
+        sums_local_directions: Whether a federated client adds up the directions of its steps. Otherwise they are
+            recovered from how far it has moved, which rounds differently.
         clipping: The arithmetic by which gradients are clipped and summed.
         assumptions: What the run's guarantee assumes because it keeps these rules, as sentences. They are known once
             the optimizer has loaded its state.
@@ -36,6 +40,8 @@ class ReplayRules:
     edition = 3
     allows_axis_differences = True
     weighs_clients_by_records = True
+    guards_modules = True
+    sums_local_directions = True
     clipping = Clipping()
     assumptions: tuple[str, ...] = ()
 
@@ -56,6 +62,9 @@ class ReplayRules:
 
     def note_module(self, dtype: torch.dtype) -> None:
         """Learn that the objective is a module with weights of this ``dtype``, which may add to ``assumptions``."""
+
+    def prepare_records(self, records: Any) -> None:
+        """Deal a data set's ``records`` out as when the run began. An objective calls this as a state is loaded."""
 
     def prepare_network(self, network: Network) -> None:
         """Make ``network`` treat messages as it did when the run began. An optimizer calls this as it loads a state."""

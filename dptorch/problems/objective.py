@@ -1,7 +1,8 @@
 """The agents' local objectives: what an optimizer may ask of the data."""
 
+import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial, reduce
 from typing import Any, Protocol
 
@@ -52,6 +53,7 @@ class Objective:
 
     chunk: int | None = None  # the number of per-sample gradients that a row holds at a time
     randomised = True  # whether the loss may draw from torch's generator, as dropout does
+    _batch_of_an_epoch: tuple[Tensor, Tensor] | None = None  # while ``epochs`` runs
 
     def __init__(
         self, records: Records, weights: list[Tensor], l1: float, l2: float, batch_size: int | None, seed: int | None
@@ -117,6 +119,11 @@ class Objective:
         """Return what each row learns beside its weights, such as batch normalisation's means, (rows, size)."""
         return None
 
+    @property
+    def training_losses(self) -> Tensor | None:
+        """Each row's mean loss on its batches of the latest round, (rows,), if the objective keeps that."""
+        return None
+
     def set_statistics(self, values: Tensor) -> None:
         """Replace what ``statistics`` returns."""
         raise NotImplementedError
@@ -173,9 +180,39 @@ class Objective:
         """Return record positions, and the weights that make the sum of their gradients an unbiased estimate."""
         if self.batch_size is None:
             return None, self.present().double() * self.scale
+        if self._batch_of_an_epoch is not None:
+            return self._batch_of_an_epoch
         draws = self._batches.uniform(self.batch_size).to(self.network.device)
         weights = self._counts * (self.scale / self.batch_size)
         return (draws * self._counts).long(), weights.expand(draws.shape)
+
+    def batches_in(self, epochs: int, unit: str) -> int:
+        """Return how many batches hold so many passes over the records, or the persons, of an agent of mean size."""
+        count = float(self.records.counts_of(unit).mean())
+        return math.ceil(round(epochs * count / min(self.batch_size or count, count), 9))  # rounding must not add one
+
+    def epochs(self, count: int) -> Iterator[Tensor | None]:
+        """Pass so many times over each row's records in a fresh order, with one batch for each turn of the loop.
+
+        It yields which rows have a batch left, (rows, 1), or None if all do. A private run samples instead.
+        """
+        if self.batch_size is None:
+            yield from [None] * count
+            return
+        longest = int(self.records.counts.max())
+        places = torch.arange(longest, device=self.network.device)
+        is_record = places < self._counts
+        try:
+            for _ in range(count):
+                order = self._batches.uniform(longest).to(places.device).where(is_record, 2.0).argsort(1)
+                for index, counts in zip(
+                    order.split(self.batch_size, 1), is_record.split(self.batch_size, 1), strict=True
+                ):
+                    sizes = counts.sum(1, keepdim=True)
+                    self._batch_of_an_epoch = index * counts, counts * (self._counts * self.scale / sizes.clamp(min=1))
+                    yield sizes > 0
+        finally:
+            self._batch_of_an_epoch = None
 
     @property
     def tiles(self) -> Tiles | None:

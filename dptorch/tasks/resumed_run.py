@@ -20,6 +20,7 @@ class InputRules:
         centres_far_columns: Whether Newton's method centres a column that lies far from zero, such as a year.
         has_adaptive_defaults: Whether a private run's defaults use an ample budget, and follow what is released.
         bounds_a_private_schema: Whether a schema that is learned from the budget bounds the encoded values.
+        checks_private_modules: Whether a private run refuses a module or a loss that is not per-sample.
     """
 
     edition = 3
@@ -30,6 +31,7 @@ class InputRules:
     centres_far_columns = True
     has_adaptive_defaults = True
     bounds_a_private_schema = True
+    checks_private_modules = True
 
     def for_tables(self) -> ReadingRules:
         """Return the rules by which tables are read."""

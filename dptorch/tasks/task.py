@@ -131,6 +131,10 @@ class Task:
         """Return each metric with one value for each trial, or nothing on a rank that does not report."""
         raise NotImplementedError
 
+    def status(self) -> str:
+        """Return what the progress bar shows after the algorithm's name."""
+        return ""
+
     def is_done(self) -> bool:
         """Return whether the test of optimality passes."""
         return False

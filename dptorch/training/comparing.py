@@ -83,6 +83,8 @@ def takes_correlated_noise(config: Config) -> bool:
     """Return whether the algorithm can cancel noise. In a comparison, one that cannot gets independent noise."""
     kind = algorithm_class(config)
     releases = kind.traits.count_releases(config.algorithm.settings)
+    if config.algorithm.settings.get("local_epochs"):
+        return False
     return kind.can_cancel(releases) and kind.traits.budget != "claimed"
 
 

@@ -53,7 +53,8 @@ class Loop:
             for round_, point in self.state.points:
                 self._board.scalars(round_, point)
         checkpointing = nullcontext() if checkpointer is None else checkpointer.running()
-        with checkpointing, self._reporter.progress(task.config.algorithm.name, task.rounds) as advance:
+        progress = self._reporter.progress(lambda: task.config.algorithm.name + task.status(), task.rounds)
+        with checkpointing, progress as advance:
             self._end_if_optimal()
             if task.optimizer.round == task.rounds:  # a resumed run may have only its results left to write
                 self.latest_metrics = task.metrics()

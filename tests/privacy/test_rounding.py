@@ -13,8 +13,8 @@ from dptorch.privacy.per_sample_clipping import Clipping
 from dptorch.problems.linear.design import DenseDesign
 from dptorch.problems.linear.per_sample_gradients import OuterProducts
 from dptorch.problems.linear.whitening import ByGram, ByMean, Whitened
-from dptorch.problems.neural.ghost_clipping import ghost_gradients
-from dptorch.problems.neural.ghost_gradients import EmbeddingGradients, sums_of_outer_products
+from dptorch.problems.neural.ghost.clipping import ghost_gradients
+from dptorch.problems.neural.ghost.gradients import EmbeddingGradients, sums_of_outer_products
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 CLIPS = (1e-15, 1e-3, 1.0)

@@ -1,4 +1,4 @@
-"""Any module trains with the gradient of a plain loop over its records."""
+"""Any module trains with torch's gradient: on an agent's batch, or with a budget from a loop over its records."""
 
 import copy
 import random
@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import torch
 from helpers import train
-from problems.zoo import COUNT, FAST, OTHERS, WEIGHTS, Own
+from problems.zoo import COUNT, FAST, ONLY_WITHOUT_A_BUDGET, OTHERS, WEIGHTS, Own
 from torch import nn
 from torch.nn import functional as F
 
 import dptorch as dp
 from dptorch._compat.neural.layerwise import supports_layerwise
+from dptorch.problems.neural.functional_module import copy_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 OWNERS = {
@@ -24,22 +25,41 @@ OWNERS = {
 
 
 def call(module, features, number):
+    return call_on(module, features, [number])
+
+
+def call_on(module, features, numbers):
     if isinstance(features, dict):
-        return module(**{name: part[[number]] for name, part in features.items()})
-    return (
-        module(*(part[[number]] for part in features))
-        if isinstance(features, tuple)
-        else module(features[number][None])
-    )
+        return module(**{name: part[numbers] for name, part in features.items()})
+    if isinstance(features, tuple):
+        return module(*(part[numbers] for part in features))
+    if isinstance(features, list):  # of unequal shapes
+        return torch.cat([module(features[number][None]) for number in numbers])
+    return module(features[numbers])
+
+
+def federated_step(module, loss, features, targets, owners):
+    """The weights after one step of torch's SGD on each agent's batch, averaged by the agents' records."""
+    total = 0
+    for agent in set(owners):
+        own = [number for number in range(COUNT) if owners[number] == agent]
+        client = copy_of(module)
+        trained = [weight.detach_().requires_grad_() for weight in client.parameters() if weight.requires_grad]
+        loss(call_on(client, features, own), targets[own]).backward()
+        stepped = [weight if weight.grad is None else weight - weight.grad.to_dense() for weight in trained]
+        total = total + torch.cat([weight.detach().flatten() for weight in stepped]) * len(own) / COUNT
+    return total
 
 
 def plain_step(name, module, loss, features, targets, clip):
     """The weights after one step of SGD on the mean of the records' clipped gradients."""
     trained, total = [weight.detach_().requires_grad_() for weight in module.parameters() if weight.requires_grad], 0
+    start = copy.deepcopy(module.state_dict())
     for number in range(COUNT):
         module.zero_grad()
         if (targets[number] == -100).all():
             continue
+        module.load_state_dict(start)  # no record leaves a trace in the buffers
         output = call(module, features, number)
         value = loss(output[None] if name == "squeezed" else output, targets[[number]])
         (value * (WEIGHTS[targets[number]] if "class weights" in name else 1)).backward()
@@ -49,35 +69,48 @@ def plain_step(name, module, loss, features, targets, clip):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAST | OTHERS)
+@pytest.mark.parametrize("name", FAST | OTHERS | ONLY_WITHOUT_A_BUDGET)
 @pytest.mark.parametrize("agents, clip", [(1, None), (2, None), (3, None), (1, 0.4), (3, 0.4)])
 def test_a_round_is_a_plain_loops_step_through_export_and_reloading(name, agents, clip):
-    module, loss, features, targets = (FAST | OTHERS)[name]()
-    call(module, features, 0)  # for lazy layers
-    twin, start = copy.deepcopy(module), copy.deepcopy(module.state_dict())
-    expected, state = plain_step(name, twin, loss, features, targets, clip), torch.get_rng_state()
+    module, loss, features, targets = (FAST | OTHERS | ONLY_WITHOUT_A_BUDGET)[name]()
+    call_on(module, features, [0, 1])  # for lazy layers
+    twin, start = copy_of(module), copy.deepcopy(module.state_dict())
+    if clip and name in ONLY_WITHOUT_A_BUDGET:
+        expected = None
+    elif clip:
+        expected = plain_step(name, twin, loss, features, targets, clip)
+    else:
+        expected = federated_step(twin, loss, features, targets, OWNERS[agents])
+    state = torch.get_rng_state()
     objective = dp.ModuleObjective(
         dp.Records.split(dp.Network(agents), features, targets, OWNERS[agents]), module, loss
     )
     optimizer = dp.FedAvg(objective.parameters(), objective.network, lr=1.0)
     if clip:
         dp.make_private(optimizer, objective, rounds=1, noise_multiplier=1e-9, clip=clip)
+    if expected is None:
+        with pytest.raises(dp.InputError, match="would train on something else"):
+            optimizer.step(objective)
+        assert not optimizer.mechanism.ledger.most_releases()
+        return
     optimizer.step(objective)
     twin.load_state_dict(objective.module_state(optimizer.solution[0]))
     found = nn.utils.parameters_to_vector(weight for weight in twin.parameters() if weight.requires_grad)
-    torch.testing.assert_close(found, expected, atol=2e-5, rtol=1e-4)
+    torch.testing.assert_close(found, expected, atol=1e-3 if "bfloat16" in name else 2e-5, rtol=1e-4)
     assert torch.equal(state, torch.get_rng_state())
     assert module.training
     if agents > 1:
         assert all(torch.equal(value, start[key]) for key, value in module.state_dict().items())
     if clip and name in FAST:
-        assert all(objective.per_sample._costs.values())  # the fast path was the one tested
+        assert objective.per_sample.fast_path._costs and not objective.slow_path_reasons  # it was the one tested
 
 
 @pytest.mark.parametrize(
     "mixing", [lambda x: x - x.mean(0), lambda x: x / x.abs().max().clamp(min=10), lambda x: x.flip(0)]
 )
-def test_no_record_reaches_another_on_the_fast_path(mixing):
+def test_no_record_reaches_another_on_the_fast_path(mixing, monkeypatch):
+    monkeypatch.setattr("dptorch.problems.neural.private_passes.require_per_sample", lambda *_: None)  # as if it missed
+
     def release(value):
         torch.manual_seed(0)
         module, features = Own(lambda m, x: m.line(mixing(x)), line=nn.Linear(2, 1)), torch.ones(40, 2)

@@ -56,6 +56,8 @@ def test_a_target_takes_the_shape_of_an_output_with_as_many_values(loss, output_
     features = torch.randn(COUNT, 4)
     targets = torch.rand(COUNT, *target_shape)
     expected = gradient_of_torch(module, loss, features, targets.view(COUNT, *output_shape), clip)
+    if not clip and getattr(loss, "reduction", None) == "sum":  # over an agent's batch, as in torch
+        expected *= COUNT / agents
     torch.testing.assert_close(gradient_of_dptorch(module, loss, features, targets, agents, clip), expected)
 
 

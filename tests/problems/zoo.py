@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import nn
 from torch.nn import functional as F
-from torch.nn.utils import parametrizations
+from torch.nn.utils import parametrizations, prune
 from torch.utils.checkpoint import checkpoint
 
 from dptorch.problems.models import cnn, mlp
@@ -99,6 +99,42 @@ def ignoring(targets):
     return targets.masked_fill(torch.rand(targets.shape) < 0.4, -100)
 
 
+def frozen_norm():
+    norm = nn.BatchNorm2d(3).eval()
+    norm.running_mean.normal_()
+    norm.running_var.uniform_(0.5, 2)
+    return classes(head(nn.Conv2d(1, 3, 2), norm), 1, 3, 3)
+
+
+def half_backbone():
+    backbone = nn.Linear(4, 4).bfloat16().requires_grad_(False)
+    module = Own(lambda m, x: m.last(m.backbone(x).float()), backbone=backbone, last=nn.Linear(4, 3))
+    return module, F.cross_entropy, floats(4).bfloat16(), integers(3)
+
+
+def one_number(loss):
+    return nn.Linear(4, 1), loss, floats(4), torch.rand(COUNT)
+
+
+def cox(risks, times):
+    risks = risks.flatten()
+    return (risks[None].masked_fill(times[None] < times[:, None], -1e9).logsumexp(1) - risks).mean()
+
+
+def info_nce(views, _):
+    first, second = F.normalize(views, dim=2).unbind(1)
+    return F.cross_entropy(first @ second.T / 0.2, torch.arange(len(views)))
+
+
+def ranking(scores, labels):
+    is_above = labels[:, None] > labels[None]
+    return (F.softplus(scores.T - scores) * is_above).sum() / is_above.sum().clamp(min=1)
+
+
+def masked_mean(outputs, targets):
+    return ((outputs - targets[:, 0]).square() * (targets[:, 1] > 0.3)).sum() / (targets[:, 1] > 0.3).sum()
+
+
 FAST = {
     "mlp": lambda: classes(mlp((2, 3), 3, 8), 2, 3),
     "cnn": lambda: classes(cnn((1, 16, 16), 3), 1, 16, 16),
@@ -164,6 +200,34 @@ FAST = {
         integers(3),
     ),
     "a tuple of inputs": lambda: (Masked(4, 3), F.cross_entropy, (floats(4), integers(2, 4)), integers(3)),
+    "frozen batch normalisation": frozen_norm,
+    "a bfloat16 backbone": half_backbone,
+    "a branch on values": lambda: around(lambda m, x: m.last(m.line(x) if x.isfinite().all() else x)),
+    "a branch that records differ on": lambda: (
+        Own(
+            lambda m, x: torch.cat([m.line(row) if row.sum() > 0 else m.line(row).tanh() for row in x.split(1)]),
+            line=nn.Linear(4, 3),
+        ),
+        F.cross_entropy,
+        floats(4),
+        integers(3),
+    ),
+    "a loss that squeezes": lambda: one_number(lambda o, t: F.binary_cross_entropy_with_logits(o.squeeze(1), t)),
+    "a loss that unsqueezes": lambda: one_number(lambda o, t: F.mse_loss(o, t.unsqueeze(1))),
+    "outputs with time first": lambda: (
+        Own(lambda m, x: m.line(x).transpose(0, 1), line=nn.Linear(4, 3)),
+        lambda o, t: F.cross_entropy(o.permute(1, 2, 0), t),
+        floats(COUNT, 4),
+        integers(3, COUNT),
+    ),
+    "outputs with all tokens in a row": lambda: (
+        Own(lambda m, x: m.line(x).flatten(0, 1), line=nn.Linear(4, 3)),
+        lambda o, t: F.cross_entropy(o, t.flatten()),
+        floats(5, 4),
+        integers(3, 5),
+    ),
+    "a masked mean": lambda: (nn.Linear(4, 9), masked_mean, floats(4), torch.rand(COUNT, 2, 9)),
+    "pruned": lambda: classes(prune.l1_unstructured(nn.Linear(4, 3), "weight", 0.5), 4),
     "ragged inputs": lambda: (
         Own(lambda m, x: m.line(x).mean(1), line=nn.Linear(4, 3)),
         F.cross_entropy,
@@ -179,6 +243,17 @@ OTHERS = {
     "sparse embedding": lambda: tokens(head(nn.Embedding(5, 2, sparse=True))),
     "checkpoint": lambda: around(lambda m, x: checkpoint(m.last, m.line(x), use_reentrant=True)),
     "autograd function": lambda: around(lambda m, x: m.last(Square.apply(m.line(x)))),
-    "a branch on values": lambda: around(lambda m, x: m.last(m.line(x) if x.isfinite().all() else x)),
+    "spectral norm": lambda: classes(parametrizations.spectral_norm(nn.Linear(4, 3)), 4),
     "torchscript": lambda: classes(torch.jit.script(nn.Linear(4, 3)), 4),
+}
+ONLY_WITHOUT_A_BUDGET = {
+    "cox": lambda: one_number(cox),
+    "info_nce": lambda: classes(nn.Linear(4, 3), 2, 4, loss=info_nce),
+    "ranking": lambda: (nn.Linear(4, 1), ranking, floats(4), torch.arange(COUNT) % 3),
+    "a root of a mean": lambda: one_number(lambda o, t: F.mse_loss(o[:, 0], t).sqrt()),
+    "a penalty on the variance": lambda: classes(
+        nn.Linear(4, 3), 4, loss=lambda o, t: F.cross_entropy(o, t) + o.var(0, correction=0).sum()
+    ),
+    "a centred batch": lambda: around(lambda m, x: m.last(m.line(x - x.mean(0)))),
+    "attention across the batch": lambda: classes(head(nn.TransformerEncoderLayer(4, 2, 8, 0.0)), 3, 4),
 }

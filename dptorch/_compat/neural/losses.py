@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from dptorch.problems.neural.losses import PerSampleLoss, has_labels
+from dptorch.problems.neural.losses import PerSampleLoss, has_labels, with_axis_for
 
 
 class SecondVersionLoss(PerSampleLoss):
@@ -22,6 +22,7 @@ class SecondVersionLoss(PerSampleLoss):
         return outputs, targets
 
     def _of_one_record(self, output: Any, target: Any) -> Tensor:
+        output = with_axis_for(1, output)
         return self.loss(output, _shaped(target, output))
 
 

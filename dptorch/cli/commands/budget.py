@@ -40,8 +40,10 @@ _PROBE_PARAMETERS = 7
 def budget_command(request: Request, world: World) -> int:
     """Print the noise multiplier and the ε of a run, and write them to budget.json if ``out`` is given."""
     config = compose(request)
-    if config.epochs:
-        raise InputError("budget reads no data, so it cannot count the rounds of epochs. Give rounds.")
+    if config.epochs or config.algorithm.settings.get("local_epochs"):
+        raise InputError(
+            "budget reads no data, so it cannot count the steps of epochs. Give rounds and any local_steps."
+        )
     if config.algorithm.picked and not config.inference:  # with no algorithm named, a round is one release
         config = compose(request.plus("algorithm=dgd"))
     budget = config.privacy.budget()

@@ -64,15 +64,17 @@ class Peers(Transport):
             self._wait(work, peer, round_)
 
     def use_device(self, device: torch.device) -> None:
-        """Select this process's GPU, and let NCCL carry its tensors if every rank has one.
+        """Select this process's GPU, and let NCCL carry its tensors if every rank has one to itself.
 
-        NCCL is not used with TLS, because it would go around it.
+        NCCL refuses two ranks on one GPU, and would go around TLS. The tensors then travel by way of the CPU.
         """
         select_gpu(device)
-        has_nccl = device.type == "cuda" and dist.is_nccl_available()
-        all_have_nccl = all(self.all_gather(has_nccl))
-        if all_have_nccl and not self.sessions and self._nccl_group is None:
+        has_nccl = device.type == "cuda" and torch.cuda.is_available() and dist.is_nccl_available()
+        gpu = str(torch.cuda.get_device_properties(torch.cuda.current_device()).uuid) if has_nccl else None
+        if each_has_its_own(self.all_gather(gpu)) and not self.sessions and self._nccl_group is None:
             self._nccl_group = cast(dist.ProcessGroup, dist.new_group(backend="nccl"))
+            # A group's first operation must include every rank, and a round between neighbours need not.
+            dist.all_reduce(torch.zeros(1, device=torch.cuda.current_device()), group=self._nccl_group)
 
     def _transfer_from_device(self, outgoing: ByPeer, incoming: ByPeer, round_: int) -> None:
         """Use NCCL if there is a group for it. It deadlocks unless the transfers are started as one batch."""
@@ -123,6 +125,11 @@ def _wanted_rank(tls_folder: Path | None, site: int | None) -> int | None:
     if len(sites) == local_processes and local_rank < local_processes:
         return sites[local_rank]
     return None
+
+
+def each_has_its_own(gpus: list[str | None]) -> bool:
+    """Return whether every rank has a GPU that no other has, given each rank's GPU by its id, or None."""
+    return None not in gpus and len(set(gpus)) == len(gpus)
 
 
 def select_gpu(device: torch.device) -> None:

@@ -60,7 +60,9 @@ class DPADMM(AgentOptimizer):
         eta = self.step_size()
         dual = memory.get("dual", torch.zeros_like(x))
         shared = memory.get("shared", x)
-        x = (dual - self.subgradient(x, closure) + rho * shared + x / eta) / (rho + 1 / eta)
+        pull = dual - self.subgradient(x, closure) + rho * shared
+        has_a_zero_step = not (eta.all() if isinstance(eta, Tensor) else eta)  # as at the start of a warm-up
+        x = (eta * pull + x) / (eta * rho + 1) if has_a_zero_step else (pull + x / eta) / (rho + 1 / eta)
         memory["shared"] = self.network.average("x", x).contiguous()
         memory["dual"] = dual - rho * (x - memory["shared"])
         return x

@@ -10,7 +10,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from dptorch._utils.key import Key
-from dptorch.optim.base.optimizer import AgentOptimizer, add_scaled, is_zero
+from dptorch.optim.base.optimizer import AgentOptimizer, add_scaled, is_zero, per_step
 from dptorch.optim.base.options import Setting
 from dptorch.optim.base.state import State
 
@@ -98,4 +98,4 @@ class QuasiGlobalMomentum(Momentum):
         """Update the buffer with the round's move, from the ``x`` that this part was made with to ``x_next``."""
         if self._kept is not None:
             step = self._optimizer.step_size()
-            self._optimizer.memory["velocity"] = self._kept + (1 - self._beta) * (self._x - x_next) / step
+            self._optimizer.memory["velocity"] = self._kept + per_step((1 - self._beta) * (self._x - x_next), step)

@@ -120,6 +120,9 @@ class AgentOptimizer(EarlierOptimizerInterface, ReplayingOptimizer):
         """Return whether its update means anything under conditions that it does not survive."""
         return cls.traits.uses_graph
 
+    def plan_releases(self, objective: Objective, unit: str) -> None:
+        """Set ``releases_per_round`` before the noise is calibrated, if it follows from the ``unit``'s counts."""
+
     def take_public_statistics(self, signal: Signal) -> None:
         """Keep what the rounds of a private linear model need of its public statistics, before the first of them."""
 
@@ -153,7 +156,10 @@ class AgentOptimizer(EarlierOptimizerInterface, ReplayingOptimizer):
         raise NotImplementedError
 
     def step(self, closure: Closure = None) -> Any:  # type: ignore[override]
-        """Run one round. ``closure`` is an ``Objective``, or sets ``grad`` as usual, or is None."""
+        """Run one round. ``closure`` is an ``Objective``, or sets ``grad`` as usual, or is None.
+
+        It returns what the closure does. For a module without a budget, that is the local rows' mean training loss.
+        """
         if self.private_objective is not None and closure is not self.private_objective:
             raise InputError(
                 "A private optimizer reads data only through its mechanism. Call step(objective), with the "
@@ -173,7 +179,8 @@ class AgentOptimizer(EarlierOptimizerInterface, ReplayingOptimizer):
             self.assign(x)
             self.keep_average(self._state_table.average_name, x)
         self._note_settings()
-        return self._loss
+        losses = closure.training_losses if isinstance(closure, Objective) else None
+        return self._loss if losses is None else losses.mean()
 
     def _require_all_weights(self, objective: Objective) -> None:
         """Raise an error unless this optimizer holds every weight of the objective."""
@@ -266,6 +273,13 @@ class AgentOptimizer(EarlierOptimizerInterface, ReplayingOptimizer):
 def is_zero(value: Setting) -> bool:
     """Return whether a setting is the number 0. A tensor never counts as zero, so its values are not read."""
     return not isinstance(value, Tensor) and value == 0
+
+
+def per_step(move: Tensor, step: Setting) -> Tensor:
+    """Return move/step. A step of 0, as at the start of a warm-up, says nothing of a direction, and gives 0."""
+    if isinstance(step, Tensor):
+        return (move / step).where(step != 0, 0.0)
+    return move / step if step else torch.zeros_like(move)
 
 
 def add_scaled(base: Tensor, other: Tensor, factor: Setting) -> Tensor:

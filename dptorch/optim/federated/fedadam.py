@@ -10,7 +10,7 @@ from dptorch.errors import require_positive
 from dptorch.optim.base.defaults import Defaults, Situation
 from dptorch.optim.base.options import Closure, Params
 from dptorch.optim.base.state import State
-from dptorch.optim.federated.base import Federated, FederatedOptions
+from dptorch.optim.federated.base import LOCAL_TRAINING, Federated, FederatedOptions
 
 _LINEAR_STEP = 0.03  # the default η, for a target of unit size
 _MODULE_STEP = 0.01
@@ -33,7 +33,10 @@ class FedAdam(Federated):
         server_lr: The step η. A round moves a parameter by about that at most, so scale it with the target.
     """
 
-    config_keys = {"server_lr": Key(float, "FedAdam's step η at the coordinator; chosen for you if null", above=0)}
+    config_keys = {
+        "server_lr": Key(float, "FedAdam's step η at the coordinator; chosen for you if null", above=0),
+        **LOCAL_TRAINING,
+    }
     state_spec = {"first_moment": State("The running mean m"), "second_moment": State("The running mean v")}
 
     def __init__(

@@ -8,7 +8,7 @@ from dptorch._utils.key import Key
 from dptorch.comm.network import Network
 from dptorch.optim.base.defaults import Defaults, Situation, rounded
 from dptorch.optim.base.options import Closure, Params
-from dptorch.optim.federated.base import Federated, FederatedOptions
+from dptorch.optim.federated.base import LOCAL_TRAINING, Federated, FederatedOptions
 
 _MU = Key(float, "FedProx's pull μ towards the coordinator's model", 0.1, least=0)
 
@@ -24,7 +24,7 @@ class FedProx(Federated):
         mu: The weight μ of the proximal term.
     """
 
-    config_keys = {"mu": _MU}
+    config_keys = {"mu": _MU, **LOCAL_TRAINING}
 
     def __init__(
         self, params: Params, network: Network, lr: float = 0.1, *, mu: float = 0.1, **options: Unpack[FederatedOptions]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dptorch.optim.base.defaults import Defaults, Situation, rounded
+from dptorch.optim.base.optimizer import per_step
 from dptorch.optim.base.options import Closure
 from dptorch.optim.base.state import State
 from dptorch.optim.federated.base import Federated
@@ -34,8 +35,11 @@ class Scaffold(Federated):
         x = x.clone()
         own = memory.get("own_variate", torch.zeros_like(x))
         common = memory.get("variate", torch.zeros_like(x))
-        y = self.descend(x, closure, None, drift=lambda _: common - own)
-        change = (x - y) / (self.releases_per_round * self.step_size()) - common
+        y, direction = self._local_steps(x, closure, None, lambda _: common - own, proximal=True, sums_directions=True)
+        if self.has_l1 or not self._sums_directions:  # the move of a proximal step is part of its direction
+            change = per_step(x - y, self.releases_per_round * self.step_size()) - common
+        else:
+            change = direction / self.releases_per_round - common
         is_heard, share_heard = self.network.replies(x.dtype)
         memory["own_variate"] = own + change.where(is_heard, 0.0)
         memory["variate"] = common + share_heard * self.network.average("c", change)

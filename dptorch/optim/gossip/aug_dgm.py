@@ -5,7 +5,7 @@ from functools import cached_property
 from torch import Tensor
 
 from dptorch.optim.base.defaults import Defaults, Situation
-from dptorch.optim.base.optimizer import add_scaled
+from dptorch.optim.base.optimizer import add_scaled, per_step
 from dptorch.optim.base.options import Closure
 from dptorch.optim.base.spectrum import mixing_room
 from dptorch.optim.base.state import State, same_as_iterate
@@ -39,7 +39,7 @@ class AugDGM(GossipMethod):
         gradient = self.gradient(x, closure)
         z = memory.get("z", x)
         if "z" in memory:
-            gradient = gradient + (z - x) / step
+            gradient = gradient + per_step(z - x, step)
         tracker = gradient
         if "correction" in memory:
             tracker = self._combine("y", gradient + memory["correction"])

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from dptorch.optim.base.defaults import Defaults, Situation
-from dptorch.optim.base.optimizer import add_scaled
+from dptorch.optim.base.optimizer import add_scaled, per_step
 from dptorch.optim.base.options import Closure
 from dptorch.optim.base.state import State
 from dptorch.optim.base.traits import Traits
@@ -28,7 +28,7 @@ class ExactDiffusion(GossipMethod):
         correction = self.memory.get("correction", 0)
         y = add_scaled(x, self.gradient(x, closure) + correction, -step)
         z = (y + self.mix(x=y)[0]) / 2
-        self.memory["correction"] = correction + (y - z) / step
+        self.memory["correction"] = correction + per_step(y - z, step)
         return self.prox(z, step)
 
     @classmethod

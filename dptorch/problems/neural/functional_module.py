@@ -1,15 +1,18 @@
 """A functional module is the caller's own module, run on any row's weights and then left as it was."""
 
+import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map_only
 
 from dptorch._compat.neural.names import earlier_class_names
+from dptorch.data.torch_datasets import Batch
 from dptorch.errors import InputError
 
 __getattr__ = earlier_class_names(__name__)
@@ -26,10 +29,15 @@ class FunctionalModule:
         frozen: The other parameters. They are held once, by the module, for all rows.
         sizes: The number of values in each trained parameter.
         size: The length of a flat point.
+        gets_labels: Whether a dict of inputs holds the targets too. If None, it does where ``forward`` names them.
     """
+
+    gets_labels: bool | None = None
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
+        if any(map(nn.parameter.is_lazy, module.parameters())):
+            raise InputError("The module has lazy layers, whose weights do not exist yet. Call it once on a batch.")
         self.trained = {name: weight for name, weight in module.named_parameters() if weight.requires_grad}
         if not self.trained:
             raise InputError("The module has no parameter to train.")
@@ -56,24 +64,36 @@ class FunctionalModule:
     def at(self, x: Tensor, buffers: NamedTensors) -> Iterator[None]:
         """Lend the module the weights ``x``, with no gradients, and these ``buffers``, which take its updates."""
         saved_weights = [(weight, weight.data, weight.grad) for weight in self.trained.values()]
-        slots = {name: self._buffer_slot(name) for name in buffers}
-        saved_buffers = {name: table[key] for name, (table, key) in slots.items()}
+        slots = self._buffer_slots(buffers)
+        saved_buffers = [table[key] for _, table, key in slots]
         try:
             for (weight, data, _), value in zip(saved_weights, self.named(x).values(), strict=True):
                 weight.data = value.to(data.dtype)
                 weight.grad = None
-            for name, (table, key) in slots.items():
+            for name, table, key in slots:
                 table[key] = buffers[name]
             yield
         finally:
             for weight, data, gradient in saved_weights:
                 weight.data = data
                 weight.grad = gradient
-            for name, (table, key) in slots.items():
-                was_reassigned = table[key] is not buffers[name]  # and not updated in place
-                if was_reassigned and table[key].shape == buffers[name].shape:
-                    buffers[name].copy_(table[key].detach())
-                table[key] = saved_buffers[name]
+            for (name, table, key), saved in zip(slots, saved_buffers, strict=True):
+                left = table[key]
+                was_reassigned = left is not None and left is not buffers[name]  # and not updated in place
+                if was_reassigned and left.shape == buffers[name].shape:
+                    buffers[name].copy_(left.detach())
+                table[key] = saved
+
+    def _buffer_slots(self, names: Collection[str]) -> list[tuple[str, Any, str]]:
+        """Return each buffer's name with its table and its key there, once for every layer that shares it."""
+        if not names:
+            return []
+        slots = [(name, *self._buffer_slot(name)) for name in names]
+        name_by_id = {id(table[key]): name for name, table, key in slots}
+        for other, buffer in self.module.named_buffers(remove_duplicate=False):
+            if other not in names and id(buffer) in name_by_id:
+                slots.append((name_by_id[id(buffer)], *self._buffer_slot(other)))
+        return list({(id(table), key): (name, table, key) for name, table, key in slots}.values())
 
     def _buffer_slot(self, name: str) -> tuple[Any, str]:
         """Return the table of buffers that holds the one with this dotted ``name``, and its key there."""
@@ -92,17 +112,32 @@ class FunctionalModule:
                 piece.view(weight.shape).copy_(weight.grad.to_dense())
             weight.grad = None
 
-    def cast(self, tree: Any, like: Tensor) -> Any:
-        """Return ``tree`` with its tensors on the device of ``like``, and its floats in the dtype of ``like``."""
+    @cached_property
+    def _dtypes(self) -> list[torch.dtype]:
+        """The dtypes of the module's floating weights, in their order."""
+        return list(dict.fromkeys(weight.dtype for weight in self.module.parameters() if weight.is_floating_point()))
 
-        def cast_leaf(leaf: object) -> object:
-            if not isinstance(leaf, Tensor):
-                return leaf
-            return leaf.to(like) if leaf.is_floating_point() else leaf.to(like.device)
+    def cast(self, inputs: Any, like: Tensor) -> Any:
+        """Return ``inputs`` on the device of ``like``. Floats of a dtype that no weight has take the first weight's."""
+        dtypes = self._dtypes
+        return _moved(inputs, like.device, lambda dtype: dtype if dtype in dtypes else dtypes[0])
 
-        if isinstance(tree, Tensor):  # the usual case, for which tree_map is slow
-            return cast_leaf(tree)
-        return tree_map(cast_leaf, tree)
+    def cast_targets(self, targets: Any, like: Tensor) -> Any:
+        """Return ``targets`` on the device of ``like``, with floats as precise as it is, and as float32 at least."""
+        return _moved(targets, like.device, lambda _: torch.promote_types(like.dtype, torch.float32))
+
+    def prepared(self, batch: Batch, like: Tensor) -> tuple[Any, Any]:
+        """Return what the module and the loss take of a ``batch``, on the device of ``like``."""
+        inputs = self.cast(batch.inputs, like)
+        targets = self.cast_targets(batch.targets, like)
+        if batch.target_name is None:
+            return inputs, targets
+        names, takes_others = self._arguments
+        name = "labels" if batch.target_name not in names and "labels" in names else batch.target_name
+        gets_labels = self.gets_labels
+        if gets_labels is None:
+            gets_labels = name in names or (takes_others and not names)
+        return (inputs | {name: targets} if gets_labels else inputs), targets
 
     def arguments(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Return the positional and keyword arguments with which to pass ``inputs`` to the module.
@@ -123,6 +158,22 @@ class FunctionalModule:
         """Return the module's outputs, at the weights that it has now."""
         positional, keywords = self.arguments(inputs)
         return self.module(*positional, **keywords)
+
+
+def _moved(tree: Any, device: torch.device, new_dtype: Callable[[torch.dtype], torch.dtype]) -> Any:
+    """Return ``tree`` with its tensors on the ``device``, and its floats in their new dtypes."""
+
+    def move(leaf: Tensor) -> Tensor:
+        return leaf.to(device, new_dtype(leaf.dtype) if leaf.is_floating_point() else None)
+
+    return move(tree) if isinstance(tree, Tensor) else tree_map_only(Tensor, move, tree)  # which is slow
+
+
+def copy_of(module: nn.Module) -> nn.Module:
+    """Return a deep copy. A tensor that a forward pass computes, as ``weight_norm``'s, is copied without its graph."""
+    held = (value for layer in module.modules() for value in (*vars(layer).values(), *layer.buffers(recurse=False)))
+    memo = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor) and not value.is_leaf}
+    return copy.deepcopy(module, memo)
 
 
 def _forward_arguments(module: nn.Module) -> tuple[list[str], bool]:

@@ -1,16 +1,16 @@
-"""This module turns a torch loss into per-sample losses: its value on a batch that holds one record alone.
+"""This module evaluates a torch loss: on a whole batch as torch does, or for each record alone.
 
-A mean over class labels divides by the number of labels that count. torch divides by the sum of their class weights
-instead, which for one record would cancel its weight, and for an ignored one is 0.
+A record's own loss is that of a batch which holds it alone. There, a mean over class labels divides by the number of
+labels that count. torch divides by the sum of their class weights, which for one record would cancel its weight.
 
-A target of floats is given the shape of its record's output if both have the same number of values. So a flat output
-fits an image, and an output of shape (1,) fits a number.
+For one of torch's own losses, a target of floats is given the shape of its record's output if both have the same number
+of values. So a flat output fits an image, and an output of shape (1,) fits a number.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dptorch._compat.neural.names import earlier_class_names
 from dptorch.errors import InputError
+from dptorch.problems.neural.target_shapes import FittedTargets, differ_only_by_unit_axes
 from dptorch.problems.neural.validators import has_hooks
 
 __getattr__ = earlier_class_names(__name__)
@@ -42,16 +43,39 @@ _ELEMENTWISE_LOSSES: dict[type, Callable[..., Tensor]] = {
 _KNOWN_OPTIONS = ("weight", "pos_weight", "ignore_index", "label_smoothing", "beta", "delta", "reduction")
 
 
-class PerSampleLoss:
-    """This wrapper gives one value of a torch ``loss`` for each record.
+class BatchLoss(NamedTuple):
+    """A batch's loss in a form that adds up over batches: the sum of ``terms``, over that of ``divisors``.
 
-    torch's elementwise losses take a whole batch at once. Any other is called for one record at a time.
+    Both have one shape. The divisors are None if the loss is a plain sum.
     """
+
+    terms: Tensor
+    divisors: Tensor | None
+
+
+class PerSampleLoss:
+    """This wrapper gives one value of a torch ``loss`` for each record, or its value on a whole batch.
+
+    For the first, torch's elementwise losses take the batch at once, and any other is called for one record at a time.
+
+    Attributes:
+        module_squeezes: Whether the module is known to drop the axis of a batch of one.
+    """
+
+    module_squeezes = False
 
     def __init__(self, loss: TorchLoss) -> None:
         if isinstance(loss, type):
             raise InputError(f"loss must be a function or an instance: write {loss.__name__}().")
         self.loss = loss
+
+    @cached_property
+    def _with_fitted_targets(self) -> FittedTargets:
+        return FittedTargets(self.loss)
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.loss, "__name__", type(self.loss).__name__))
 
     @property
     def stock(self) -> tuple[Callable[..., Tensor], dict[str, Any]] | None:
@@ -82,12 +106,10 @@ class PerSampleLoss:
         A record's output and target may differ in their number of values, which is usually a mistake. An elementwise
         loss then raises a ``ValueError``. With ``broadcast`` it does as in torch, which warns and broadcasts if it can.
         """
-        if count == 1 and isinstance(outputs, Tensor) and 1 not in outputs.shape[:2]:
-            outputs = outputs[None]  # the module has squeezed the batch axis away
-        stock = self.stock
-        if stock and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
+        stock = self._stock_for(outputs, targets)
+        if stock:
             function, options = stock
-            outputs, targets = self._paired(function, outputs, targets, count, broadcast)
+            outputs, targets = self._paired(function, with_axis_for(count, outputs), targets, count, broadcast)
             return _elementwise_losses(function, options, outputs, targets, count)
 
         outputs_by_record = _batches_of_one(outputs, count)
@@ -97,6 +119,41 @@ class PerSampleLoss:
                 return self.loss(outputs, targets).mean().expand(count)
             pairs = zip(outputs_by_record, targets_by_record, strict=True)
             return torch.stack([self._of_one_record(output, target).sum() for output, target in pairs])
+
+    def of_batch(self, outputs: Any, targets: Any, count: int) -> BatchLoss:
+        """Return torch's loss on a batch of ``count`` records. One that is not reduced is averaged over the records."""
+        stock = self._stock_for(outputs, targets)
+        if not stock:
+            value = self._of_own_code(outputs, targets, count)
+            return BatchLoss(value.sum() * (count if value.numel() == 1 else 1), torch.tensor(count))
+        function, options = stock
+        outputs, targets = self._paired(function, with_axis_for(count, outputs), targets, count, broadcast=True)
+        terms = function(outputs, targets, **options | {"reduction": "none"})
+        reduction = options.get("reduction", "mean")
+        if reduction == "sum":
+            return BatchLoss(terms, None)
+        if reduction == "none" or not has_labels(function, targets):
+            return BatchLoss(terms, torch.tensor(count / terms.numel() if reduction == "none" else 1).expand_as(terms))
+        is_counted = targets != options.get("ignore_index", _DEFAULT_IGNORE_INDEX)
+        class_weights = options.get("weight")
+        return BatchLoss(
+            terms, is_counted if class_weights is None else class_weights[targets * is_counted] * is_counted
+        )
+
+    def without_rescaling(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        """Return the loss of a batch, in which class weights do not change the divisor."""
+        if self._stock_for(outputs, targets):
+            return self(outputs, targets, count, broadcast=True).sum()
+        with _MeanOverCountedLabels():
+            return self._of_own_code(outputs, targets, count).sum()
+
+    def _stock_for(self, outputs: Any, targets: Any) -> tuple[Callable[..., Tensor], dict[str, Any]] | None:
+        """Return ``stock`` with its class weights on the outputs' device, if it can take these outputs and targets."""
+        stock = self.stock
+        if not (stock and isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
+            return None
+        function, options = stock
+        return function, {name: _on_device(option, outputs.device) for name, option in options.items()}
 
     def of_stacked(self, outputs: Any, targets: Any, count: int) -> Tensor:
         """Return the losses, (count,), of ``count`` batches of one record that are stacked along a new first axis."""
@@ -118,21 +175,25 @@ class PerSampleLoss:
         return _aligned(outputs, targets.to(outputs.dtype), count, broadcast and function in _BROADCASTING_LOSSES)
 
     def _of_one_record(self, output: Any, target: Any) -> Tensor:
-        """Return the loss of a batch of one.
+        return self._of_own_code(output, target, 1)
 
-        The loss may expect its output and target in different shapes. So a target that differs by more than axes of
-        length 1 is reshaped only if the loss fails on it as it is.
-        """
-        if not (isinstance(output, Tensor) and isinstance(target, Tensor) and target.is_floating_point()):
-            return self.loss(output, target)
-        if _differ_only_by_unit_axes(output, target):  # they would broadcast
-            return self.loss(output, target.reshape(output.shape))
-        try:
-            return self.loss(output, target)
-        except (RuntimeError, ValueError, IndexError):
-            if target.numel() != output.numel():
-                raise
-        return self.loss(output, target.reshape(output.shape))
+    def _of_own_code(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        """Return the loss on outputs as they are. If that fails for one record, they may have lost its axis."""
+        with_axis = with_axis_for(count, outputs)
+        if with_axis is not outputs and not self.module_squeezes:
+            with suppress(RuntimeError, ValueError, IndexError):
+                return self._with_fitted_targets(outputs, targets, count)
+        return self._with_fitted_targets(with_axis, targets, count)
+
+
+def with_axis_for(count: int, outputs: Any) -> Any:
+    """Return the outputs of ``count`` records, with the axis of a batch of one if they seem to have lost it."""
+    lacks_the_axis = count == 1 and isinstance(outputs, Tensor) and 1 not in outputs.shape[:2]
+    return outputs[None] if lacks_the_axis else outputs
+
+
+def _on_device(option: object, device: torch.device) -> object:
+    return option.to(device) if isinstance(option, Tensor) else option
 
 
 def has_labels(function: Callable[..., Tensor], targets: Tensor) -> bool:
@@ -155,7 +216,7 @@ def _elementwise_losses(
 
 def _aligned(outputs: Tensor, targets: Tensor, count: int, may_broadcast: bool) -> tuple[Tensor, Tensor]:
     """Return a batch's outputs and targets in shapes that pair each record's values, or raise a ``ValueError``."""
-    if _differ_only_by_unit_axes(outputs, targets):
+    if differ_only_by_unit_axes(outputs, targets):
         return outputs, targets.reshape(outputs.shape)
     # Otherwise a new shape could pair one record's output with another's target.
     records_come_first = count == 1 or outputs.shape[:1] == targets.shape[:1] == (count,)
@@ -176,10 +237,6 @@ def _with_batch_axis(outputs: Tensor, targets: Tensor) -> Tensor:
     """Return ``outputs`` with a first axis of length 1 if ``targets`` are a batch of one, and they lack that axis."""
     lacks_the_axis = targets.shape[:1] == (1,) and outputs.shape[:1] != (1,)
     return outputs[None] if lacks_the_axis else outputs
-
-
-def _differ_only_by_unit_axes(first: Tensor, second: Tensor) -> bool:
-    return first.squeeze().shape == second.squeeze().shape
 
 
 def _with_unit_axes_after_the_first(batch: Tensor, axes: int) -> Tensor:

@@ -1,6 +1,5 @@
-"""This objective trains any ``nn.Module`` with any per-sample loss."""
+"""This objective trains any ``nn.Module`` with any torch loss."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -16,12 +15,15 @@ from dptorch._utils.global_generators import kept_generators, seed_others_from_t
 from dptorch.data.records import Records
 from dptorch.errors import InputError
 from dptorch.privacy.gradient_forms import DenseGradients, Microbatch, MicrobatchSource, PerSampleGradients, coarsest
-from dptorch.privacy.per_sample_clipping import require_full_precision
-from dptorch.problems.neural.batch_gradients import BatchGradients
-from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors
+from dptorch.privacy.mechanism import GaussianMechanism
+from dptorch.privacy.per_sample_clipping import GradientSource, require_full_precision
+from dptorch.problems.neural.batch_gradients import BatchGradients, RoundLosses
+from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors, copy_of
+from dptorch.problems.neural.labels import settle_labels
 from dptorch.problems.neural.losses import PerSampleLoss, TorchLoss
 from dptorch.problems.neural.per_sample_gradients import PerSamplePasses
-from dptorch.problems.neural.validators import leaving_no_trace, require_separable_layers
+from dptorch.problems.neural.private_passes import PrivatePasses
+from dptorch.problems.neural.validators import leaving_no_trace, require_separable_layers, train_but_for_the_norms
 from dptorch.problems.objective import Objective
 
 _TORCH_SEEDS = 2**32  # torch's generator on the CPU keeps 32 bits of a seed
@@ -35,9 +37,9 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
 
     Args:
         module: Any ``nn.Module``.
-        loss: ``loss(outputs, targets)`` is a torch loss, such as ``cross_entropy``. A record's loss is its value on a
-            batch of that record alone, times any class weight. A target of floats takes the shape of an output that
-            has as many values.
+        loss: ``loss(outputs, targets)`` is a torch loss, such as ``cross_entropy``. Without a budget, an agent's
+            gradient is torch's on its batch. With one, a record's loss is its value on a batch of that record alone,
+            times any class weight, and a loss that compares records is refused.
         seed: The seed of the batches, dropout and a data set's transforms. Without it the last two draw from torch's
             generator as it stands now, which they do not advance. In a private run they draw from the mechanism's key.
     """
@@ -58,6 +60,8 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         if sp.issparse(records.blocks[0]):
             raise InputError("A module needs dense features. Convert them with toarray().")
         self.module = module.to(network.device)
+        if isinstance(loss, nn.Module):
+            loss.to(network.device)
         self.model = FunctionalModule(self.module)
 
         def copy_for_each_row(value: Tensor) -> Tensor:
@@ -75,6 +79,8 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
             seed = int(tensor_digest(torch.get_rng_state()), 16)
         self._draws = network.stream("layers", seed)
         self._link_parts()
+        if records.source is not None and records.counts[network.local].any():
+            settle_labels(self.model, self.loss, records, self.point()[0])
 
     def _views_of_own_buffers(self) -> NamedTensors:
         """Return the module's own buffers with a first axis of one row, so that training updates them."""
@@ -84,6 +90,8 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         """Make the parts that refer to this objective's tensors, which a copy must make again."""
         self.per_sample = PerSamplePasses(self.records, self.model, self.loss)
         self.batched = BatchGradients(self.records, self.model, self.loss, self._buffers)
+        self._private_passes = PrivatePasses(self.per_sample, self._buffers)
+        self._round_losses = RoundLosses()
         self.note_origins(list(self.model.trained.values()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,6 +105,26 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         require_separable_layers(self.module)
         for weight in self.weights:
             require_full_precision(weight.dtype)
+
+    def check_before_releasing(self) -> list[str]:
+        """Raise an error if a private run would train on noise or on another loss, and return notes for the user.
+
+        The first release does this too, before it spends anything.
+        """
+        x = self.point()[0]
+        notes = self._private_passes.check(x)
+        self._private_passes.try_the_fast_path(x)
+        return notes
+
+    @property
+    def slow_path_reasons(self) -> list[str]:
+        """Why a private run has computed gradients one record at a time, and not by ghost clipping."""
+        return list(self._passes.fast_path.obstacles)
+
+    @property
+    def training_losses(self) -> Tensor | None:
+        """Each row's mean loss on its batches of the latest round, (rows,). A private run has none."""
+        return self._round_losses.means
 
     def modes(self) -> dict[str, object]:
         """Return what the user may switch between rounds, and a replay must find as it was."""
@@ -112,6 +140,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         """
         if self.mechanism is not None:
             self.mechanism.rules.note_module(coarsest(weight.dtype for weight in self.weights))
+            self.mechanism.rules.prepare_records(self.records)
         conditions = super().replay_conditions()
         if self.records.source:
             return conditions | {"the data set": self.records.source.survey[0]}
@@ -120,7 +149,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
     def replay_probe(self, x: Tensor) -> dict[str, Tensor | str]:
         """Return a few records' losses at ``x``, and a digest of the tensors that are not trained."""
         with leaving_no_trace(self.module):
-            self.module.train()  # a state is often saved just after an evaluation
+            train_but_for_the_norms(self.module)  # a state is often saved just after an evaluation
             losses = super().replay_probe(x)
         untrained = tensor_digest(*self.model.frozen.values(), *self._buffers.values())
         return losses | {"frozen weights or buffers": untrained}
@@ -193,16 +222,35 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         if self._substitute:
             return self.aggregate(partial(self._substitute.record_gradients, x), self._substitute.chunk)
         if self.mechanism is not None:
-            source = MicrobatchSource(partial(self._microbatches, x), like=x)
-            return self.mechanism.release(source, randomised=True).to(x.dtype)
+            return self._release(self.mechanism, x)
         self.model.require_no_new_weights()
         index, weights = self._batch()
         seeds = (self._draws.uniform(1)[:, 0] * _TORCH_SEEDS).long().tolist()
-        return self.batched.gradients(x, self._index_or_all(index), weights, seeds)
+        gradients = self.batched.gradients(x, self._index_or_all(index), weights, seeds)
+        self._round_losses.add(self.network.round, self.batched.latest_losses, (weights != 0).sum(1).cpu())
+        return gradients
 
-    def _microbatches(self, x: Tensor, sampled: Tensor) -> Iterator[Microbatch]:
+    def _release(self, mechanism: GaussianMechanism, x: Tensor) -> Tensor:
+        """Return the noisy gradients, and make the updates of the buffers that read no record."""
+
+        def release(buffers: NamedTensors | None) -> Tensor:
+            source = MicrobatchSource(partial(self._microbatches, x, buffers), like=x)
+            return mechanism.release(source, randomised=True).to(x.dtype)
+
+        if not mechanism.rules.guards_modules:
+            return release(None)
+        with self._private_passes.releasing(x) as buffers:
+            return release(buffers)
+
+    def aggregate(self, gradients: GradientSource, chunk: int | None = None) -> Tensor:
+        if self.mechanism is None or not self.mechanism.rules.guards_modules:
+            return super().aggregate(gradients, chunk)
+        self._private_passes.require_checked(self.point()[0])
+        return super().aggregate(gradients, chunk)
+
+    def _microbatches(self, x: Tensor, buffers: NamedTensors | None, sampled: Tensor) -> Iterator[Microbatch]:
         with self._reading_records():
-            yield from self._passes.microbatches(x, sampled, self.chunk)
+            yield from self._passes.microbatches(x, sampled, self.chunk, buffers)
 
     @cached_property
     def _statistics(self) -> list[str]:
@@ -211,7 +259,7 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
         return [name for name, by_row in self._buffers.items() if by_row.is_floating_point() and name in saved]
 
     def statistics(self) -> Tensor | None:
-        """Return each row's running statistics, flat, or None if there are none. A private run changes no buffer."""
+        """Return each row's running statistics, flat, or None if there are none. A private run shares no buffer."""
         if self.mechanism is not None or not self._statistics:
             return None
         return torch.cat([self._buffers[name].reshape(self.network.rows, -1) for name in self._statistics], dim=1)
@@ -253,7 +301,9 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
 
     def losses_of(self, outputs: Any, targets: Tensor) -> Tensor:
         """Return the per-sample losses of a batch, from the module's ``outputs`` for it."""
-        return self.loss(outputs, self.model.cast(targets, self.weights[0].detach()), len(targets), broadcast=True)
+        return self.loss(
+            outputs, self.model.cast_targets(targets, self.weights[0].detach()), len(targets), broadcast=True
+        )
 
     def module_state(self, x: Tensor, buffers: NamedTensors | None = None) -> dict[str, Tensor]:
         """Return the plain module's ``state_dict`` at the flat point ``x``, by default with ``mean_buffers()``."""
@@ -266,19 +316,21 @@ class ModuleObjective(EarlierObjectiveNames, Objective):
 
     def plain_module(self, x: Tensor) -> nn.Module:
         """Return a copy of the module with the weights of the flat point ``x``."""
-        module = copy.deepcopy(self.module)
+        module = copy_of(self.module)
         module.load_state_dict(self.module_state(x))
         return module
 
     def state_dict(self) -> dict[str, Any]:
         """Return the weights, the buffers and the random streams. The optimizer's state holds the ledger."""
         buffers = {name: by_row.clone() for name, by_row in self._buffers.items()}
-        return super().state_dict() | {"buffers": buffers, "draws": self._draws.state_dict()}
+        losses = dict(vars(self._round_losses))
+        return super().state_dict() | {"buffers": buffers, "draws": self._draws.state_dict(), "losses": losses}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from ``state``. If it has no stream for dropout and transforms, this objective's own goes on."""
         super().load_state_dict(state)
         for name, by_row in self._buffers.items():
             by_row.copy_(state["buffers"][name])
+        self._round_losses = RoundLosses(**state.get("losses", {}))
         if "draws" in state:
             self._draws.load_state_dict(state["draws"])

@@ -1,38 +1,35 @@
 """This module computes per-sample gradients and losses, each apart from all other records.
 
-The reference is a plain loop, which runs torch on one record at a time. Ghost clipping is the fast path. It is used
-for records of a shape on which, with made-up values, it has given what the loop gives.
+The reference is a plain loop, which runs torch on one record at a time. Ghost clipping is the fast path.
 
 A record on which torch raises an error counts as zero, since stopping the run would give it away.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from dptorch._compat.neural.names import earlier_class_names
-from dptorch._utils.global_generators import kept_generators, seed_torch
 from dptorch.data.records import Records
-from dptorch.data.torch_datasets import by_shape, signature
+from dptorch.data.torch_datasets import Batch, by_shape
 from dptorch.errors import InputError
 from dptorch.privacy.gradient_forms import DenseGradients, Microbatch, PerSampleGradients
-from dptorch.problems.neural.functional_module import FunctionalModule
-from dptorch.problems.neural.ghost_clipping import ghost_gradients, per_sample_outputs
+from dptorch.problems.neural.fast_path import FastPath
+from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors
+from dptorch.problems.neural.ghost.branches import Divergence
+from dptorch.problems.neural.ghost.clipping import per_sample_outputs
 from dptorch.problems.neural.losses import PerSampleLoss
+from dptorch.problems.neural.made_up import Record, made_up, stacked
 from dptorch.problems.neural.validators import leaving_no_trace
 
 __getattr__ = earlier_class_names(__name__)
 
 _Result = TypeVar("_Result")
-
-Record = tuple[Any, Any]
-"""One record's inputs and targets, as a batch of one."""
 
 # These limit the memory of a pass. They also set the order of the sums, which a resumed run must replay.
 _VALUES_PER_FAST_PASS = 1 << 26
@@ -41,18 +38,13 @@ _MOST_RECORDS = 2048
 _SMALL_MODEL = 300_000  # parameters, up to which several rows share a pass
 _FEWEST_FOR_FAST_PATH = 3  # records of one shape; the loop is as fast for fewer
 
-# The fast path is tried on two made-up records, and must match the loop within these relative errors.
-_TRIAL_RECORDS = 2
-_TRIAL_SUM_TOLERANCE = 1e-3
-_TRIAL_NORM_TOLERANCE = 1e-2
-_SHARE_OF_ZEROS = 0.2  # in a made-up tensor of integers, whose other values are 1
-
 
 class PerSamplePasses:
     """This class runs the forward and backward passes of a private run, in which no record may reach another.
 
     Attributes:
         uses_the_fast_path: Set it to False to take the plain loop for every record.
+        fast_path: Its ``obstacles`` say why it was not taken.
     """
 
     def __init__(self, records: Records, model: FunctionalModule, loss: PerSampleLoss) -> None:
@@ -61,23 +53,28 @@ class PerSamplePasses:
         self.loss = loss
         self.uses_the_fast_path = True
         self._has_worked = False  # whether the module has ever run on a real record
-        self._costs: dict[object, int | None] = {}  # the results of the fast path's trials
+        self.fast_path = FastPath(model, loss)
 
-    def microbatches(self, x: Tensor, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
+    def microbatches(
+        self, x: Tensor, sampled: Tensor, chunk: int | None, buffers: NamedTensors | None = None
+    ) -> Iterator[Microbatch]:
         """Yield the gradients at ``x`` of the ``sampled`` records, at most ``chunk`` of a row at a time.
 
-        ``sampled`` is a mask or holds weights, and each microbatch carries its records' entries of it.
+        ``sampled`` is a mask or holds weights, and each microbatch carries its records' entries of it. ``buffers``
+        has each row's own, if the rows cannot share the module's.
 
         At the end it raises an error if the module has changed its weights, which would bypass the clipping.
         """
         is_small = self.model.size <= _SMALL_MODEL
         lent = x.clone() if is_small else x  # a small model's weights are compared by value too
         versions = self._weight_versions()
-        if is_small and self.records.source is None and len(x) > 1:
+        if is_small and self.records.source is None and len(x) > 1 and not buffers:
             yield from self._microbatches_of_all_rows(lent, sampled, chunk)
         else:
             for row in range(len(x)):
-                yield from self._microbatches_of_one_row(lent[row], row, sampled[row], chunk)
+                own = {name: by_row[row].clone() for name, by_row in (buffers or {}).items()}
+                with self.model.at(lent[row], own) if own else nullcontext():
+                    yield from self._microbatches_of_one_row(lent[row], row, sampled[row], chunk)
         has_same_values = lent is x or torch.equal(lent.nan_to_num(), x.nan_to_num())
         if not has_same_values or versions != self._weight_versions():
             raise InputError("The module changed its own weights as it read a record, past the clipping. Remove that.")
@@ -109,20 +106,24 @@ class PerSamplePasses:
             rows_with_records = counted[:, 0].nonzero()[:, 0]
             for rows in rows_with_records.split(rows_per_pass):
                 gradients = None
-                if cost:
-                    stacked = self._gather(blocks[rows], places[rows], x)
-                    gradients = self._try_fast_path(x[rows], stacked, stop - start)
+                row_by_row = self._microbatches_by_loop
+                try:
+                    if cost:
+                        gathered = self._gather(blocks[rows], places[rows], x)
+                        gradients = self._try_fast_path(x[rows], gathered, stop - start)
+                except Divergence:
+                    row_by_row = self._microbatches_of_one_shape
                 if gradients is not None:
                     yield Microbatch(rows, gradients, weights[rows])
                     continue
                 for row in rows.tolist():
                     records, own_weights = self._read_sampled(row, index[row][counted[row]], sampled[row], x)
-                    yield from self._microbatches_by_loop(x[row], row, records, own_weights)
+                    yield from row_by_row(x[row], row, records, own_weights)
 
     def _gather(self, blocks: Tensor, places: Tensor, like: Tensor) -> Record:
         """Return the records at these locations, (rows, records), as stacked batches of one."""
-        stacked = tuple(values[blocks, places].flatten(0, 1)[:, None] for values in self.records.blocks)
-        return self.model.cast(stacked, like)
+        inputs, targets = (values[blocks, places].flatten(0, 1)[:, None] for values in self.records.blocks)
+        return self.model.prepared(Batch([], inputs, targets), like)
 
     def _microbatches_of_one_row(self, x: Tensor, row: int, sampled: Tensor, chunk: int | None) -> Iterator[Microbatch]:
         """Yield the microbatches of one row, in which only records of the same shape share a pass."""
@@ -142,7 +143,12 @@ class PerSamplePasses:
             yield from self._microbatches_by_loop(x, row, records, weights)
             return
         for part, own_weights in _in_parts(records, weights, max(_VALUES_PER_FAST_PASS // cost, 1)):
-            gradients = self._try_fast_path(x[None], _stacked(part), len(part))
+            try:
+                gradients = self._try_fast_path(x[None], stacked(part), len(part))
+            except Divergence as divergence:
+                for group in divergence.groups:
+                    yield from self._microbatches_of_one_shape(x, row, [part[at] for at in group], own_weights[group])
+                continue
             if gradients is None:
                 yield from self._microbatches_by_loop(x, row, part, own_weights)
             else:
@@ -170,10 +176,13 @@ class PerSamplePasses:
         """Return the records that can be read, by their places in ``positions``."""
         records = {}
         for place, position in enumerate(positions[:, None]):
-            batches = self._skipping_failure(partial(self.records.batches, row, position), None)
-            if batches:
-                records[place] = self.model.cast((batches[0].inputs, batches[0].targets), like)
+            record = self._skipping_failure(partial(self._record, row, position, like), None)
+            if record is not None:
+                records[place] = record
         return records
+
+    def _record(self, row: int, position: Tensor, like: Tensor) -> Record:
+        return self.model.prepared(self.records.batches(row, position)[0], like)
 
     @torch.enable_grad()
     def gradients(self, x: Tensor, records: list[Record]) -> Tensor:
@@ -208,16 +217,16 @@ class PerSamplePasses:
             places = [readable_places[member] for member in group]
             records = [readable[member] for member in group]
             is_fast = len(records) >= _FEWEST_FOR_FAST_PATH and self._fast_path_cost(points[0], records[0], rows=1)
-            stacked = _stacked(records) if is_fast else None
+            together = stacked(records) if is_fast else None
             for x, out in zip(points, losses, strict=True):
-                out[places] = self._losses_at(x, records, stacked).to(out)
+                out[places] = self._losses_at(x, records, together).to(out)
         return losses
 
-    def _losses_at(self, x: Tensor, records: list[Record], stacked: Record | None) -> Tensor:
-        """Return the losses of ``records``: under ``vmap`` if they are also given ``stacked``, and else by the loop."""
+    def _losses_at(self, x: Tensor, records: list[Record], together: Record | None) -> Tensor:
+        """Return the losses of ``records``: under ``vmap`` if they come stacked ``together``, or by the loop."""
         with self.model.at(x.clone(), {}):
-            if stacked:
-                inputs, targets = stacked
+            if together:
+                inputs, targets = together
                 with suppress(Exception):
                     outputs = per_sample_outputs(self.model, {}, inputs)
                     return self.loss.of_stacked(outputs, targets, len(records)).detach()
@@ -244,53 +253,64 @@ class PerSamplePasses:
             raise
         except Exception as error:
             if record is not None and not self._has_worked:
-                self._isolated_loss(_made_up(record, spread=0.0))
+                self._isolated_loss(made_up(record, spread=0.0))
             warnings.warn(f"A record counts as zero, since it raised {type(error).__name__}.", stacklevel=1)
             return None
         if record is not None:
             self._has_worked = True
         return result
 
-    def _try_fast_path(self, x: Tensor, stacked: Record, count: int) -> PerSampleGradients | None:
-        """Return the gradients of ``count`` records for each row of ``x``, or None if torch fails on one of them."""
-        with suppress(Exception):
-            gradients = ghost_gradients(self.model, self.loss, x, *stacked, count)
-            self._has_worked = True
-            return gradients
-        return None
+    def _try_fast_path(self, x: Tensor, records: Record, count: int) -> PerSampleGradients | None:
+        gradients = self.fast_path.gradients(x, records, count)
+        self._has_worked |= gradients is not None
+        return gradients
 
     def _fast_path_cost(self, x: Tensor, record: Record, rows: int) -> int | None:
-        """Return how many values the fast path holds for a record like this one, or None if it must not be used.
-
-        It is tried once for each shape of record and each set of frozen weights, with one row and with several.
-        """
+        """Return how many values the fast path holds for a record like this one, or None if it must not be used."""
         if not self.uses_the_fast_path:
             return None
-        trial_rows = min(rows, _TRIAL_RECORDS)
-        key = (signature(record), trial_rows, tuple(weight.requires_grad for weight in self.model.trained.values()))
-        if key not in self._costs:
-            with kept_generators(), leaving_no_trace(self.model.module), warnings.catch_warnings(action="ignore"):
-                seed_torch(0)
-                self.model.module.eval()  # dropout would differ between the two paths
-                had_worked = self._has_worked
-                made_up = [_made_up(record, spread=1.0) for _ in range(_TRIAL_RECORDS)]
-                self._costs[key] = self._run_trial(x, made_up, trial_rows)
-                self._has_worked = had_worked  # made-up records do not count
-        return self._costs[key]
+        had_worked = self._has_worked
+        cost = self.fast_path.cost(x, record, rows, reference=self.gradients)
+        self._has_worked = had_worked  # made-up records do not count
+        return cost
 
-    def _run_trial(self, x: Tensor, records: list[Record], rows: int) -> int | None:
-        """Return the fast path's cost if it matches the loop on ``records``, dealt out to ``rows``, and else None."""
-        count = len(records) // rows
-        with suppress(Exception):  # vmap lacks many things, such as branches on a record's values
-            fast = ghost_gradients(self.model, self.loss, x.expand(rows, -1), *_stacked(records), count)
-            expected = self.gradients(x, records)
-            expected_norms = expected.norm(dim=1)
-            error = fast.weighted_sum(x.new_ones(rows, count)).sum(0) - expected.sum(0)
-            sums_agree = error.norm() <= _TRIAL_SUM_TOLERANCE * expected_norms.sum()
-            norms = fast.norms().flatten().to(expected_norms)
-            if sums_agree and torch.allclose(norms, expected_norms, rtol=_TRIAL_NORM_TOLERANCE):
-                return max(fast.values_per_record, 1)
+    def first_usable(self, x: Tensor) -> Record | None:
+        """Return the first local record on which the module and the loss run, at the weights ``x``.
+
+        If this process has records and none is usable, the fault is in the code or in the set-up, and is raised.
+        """
+        network = self.records.network
+        failure: Exception | None = None
+        for agent, count in enumerate(self.records.counts[network.local]):
+            for position in torch.arange(count, device=x.device)[:, None]:
+                try:
+                    record = self._record(agent * network.trials, position, x)
+                except InputError:
+                    raise
+                except Exception as error:
+                    failure = failure or _unreadable(error)
+                    continue
+                try:
+                    with torch.no_grad(), self.model.at(x.clone(), {}):
+                        self._isolated_loss(record)
+                    return record
+                except Exception as error:
+                    failure = error if failure is None or isinstance(failure, InputError) else failure
+        if failure is not None:
+            raise failure
         return None
+
+    def try_the_fast_path(self, x: Tensor, example: Record) -> None:
+        """Make the trial for records like the ``example`` now, so that ``fast_path.obstacles`` has any reason."""
+        self._fast_path_cost(x, example, rows=1)
+
+
+def _unreadable(error: Exception) -> InputError:
+    refusal = InputError(
+        f"No record can be read, so the budget would go to noise. The first raised {type(error).__name__}: {error}"
+    )
+    refusal.__cause__ = error
+    return refusal
 
 
 def _in_parts(records: list[Record], weights: Tensor, size: int) -> list[tuple[list[Record], Tensor]]:
@@ -300,22 +320,3 @@ def _in_parts(records: list[Record], weights: Tensor, size: int) -> list[tuple[l
 def _microbatch_of_row(row: int, gradients: PerSampleGradients, weights: Tensor) -> Microbatch:
     """Return the microbatch of one row, whose records have these ``weights``."""
     return Microbatch(torch.tensor([row], device=weights.device), gradients, weights[None])
-
-
-def _stacked(records: list[Record]) -> Record:
-    """Return ``records`` of one shape with their tensors stacked. Any other leaf is the first record's."""
-    return tree_map(lambda *leaves: torch.stack(leaves) if isinstance(leaves[0], Tensor) else leaves[0], *records)
-
-
-def _made_up(record: Record, spread: float) -> Record:
-    """Return a record whose tensors have the same shapes, and random values between 0 and ``spread``."""
-
-    def make_up(leaf: object) -> object:
-        if not isinstance(leaf, Tensor):
-            return leaf
-        values = spread * torch.rand(leaf.shape, device=leaf.device)
-        if not leaf.is_floating_point():
-            values = values > _SHARE_OF_ZEROS
-        return values.to(leaf.dtype)
-
-    return tree_map(make_up, record)

@@ -12,11 +12,23 @@ from dptorch.problems.neural.edge_features import EdgeFeatures
 _TRUSTED_PACKAGES = ("torch.nn.", "torch._C", EdgeFeatures.__module__)  # whose code keeps nothing of a record
 
 
-def mixes_records(layer: nn.Module) -> bool:
-    """Return whether ``layer`` computes or keeps statistics over a batch, as batch normalisation does."""
+def is_batch_norm(layer: nn.Module) -> bool:
+    """Return whether ``layer`` computes or keeps statistics over a batch in training, as batch normalisation does."""
     if isinstance(layer, nn.modules.batchnorm._BatchNorm) or getattr(layer, "track_running_stats", False):
         return True
     return isinstance(layer, torch.jit.ScriptModule) and "BatchNorm" in getattr(layer, "original_name", "")
+
+
+def mixes_records(layer: nn.Module) -> bool:
+    """Return whether it does so now. In eval mode and with running statistics, it is a fixed affine map."""
+    return is_batch_norm(layer) and (layer.training or getattr(layer, "running_mean", None) is None)
+
+
+def train_but_for_the_norms(module: nn.Module) -> None:
+    """Put a module in training mode, and its batch normalisation in eval mode, which a private run needs."""
+    module.train()
+    for layer in filter(is_batch_norm, module.modules()):
+        layer.eval()
 
 
 def require_separable_layers(module: nn.Module) -> None:
@@ -27,7 +39,8 @@ def require_separable_layers(module: nn.Module) -> None:
         if mixes_records(layer):
             raise InputError(
                 f"Layer {name!r} ({type(layer).__name__}) mixes records, so clipping cannot bound one "
-                "record's effect. Replace it with GroupNorm or LayerNorm."
+                "record's effect. Replace it with GroupNorm or LayerNorm. If it is pretrained, call its eval(), and "
+                "again after each train() of the module."
             )
 
 

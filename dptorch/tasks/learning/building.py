@@ -67,6 +67,8 @@ def learning_task(
     notes = list(placement.notes)
     if isinstance(model, NeuralModel):
         facts["model"] = str(model.objective.module)
+        if isinstance(optimizer.mechanism, GaussianMechanism) and resumed.rules.checks_private_modules:
+            model.check_for_a_budget()
         notes += model.notes
     else:
         notes += notes_on_the_penalty(model)

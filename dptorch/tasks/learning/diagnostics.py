@@ -147,6 +147,7 @@ class Diagnostics:
             self.model.gather_buffers(over_ranks=self._shares_losses)
         if self._shares_losses:
             losses = self._total(self.model.losses(mean, self._counted))
+        training_loss = self._training_loss()
         if not self._reports:
             return {}
         if not self._shares_losses:
@@ -154,11 +155,24 @@ class Diagnostics:
             losses = self._never_failing(lambda: self.model.losses(mean, self._measured), unknown)
 
         metrics = {"objective": losses / (objective.scale * len(self.dataset)) + objective.penalty(mean)}
+        if training_loss is not None:
+            metrics["train_loss"] = training_loss
         if self._optimum is not None:
             distance = disagreement + self._agents * self._optimum.squared_norms(mean - self._optimum.points)
             metrics["normalized_error"] = distance / self._optimum.squared_norms(self._optimum.points)
         metrics["consensus_error"] = disagreement / self._agents
         return metrics | self._never_failing(lambda: self._test_metrics(mean), dict[str, Tensor]())
+
+    def _training_loss(self) -> Tensor | None:
+        """Return each trial's mean loss on the batches of the latest round, weighted by the agents' records."""
+        objective = self.model.objective
+        losses = objective.training_losses
+        if losses is None:
+            return None
+        network = self.network
+        counts = network.per_row(objective.records.counts)
+        sums = network.by_agent(losses.to(counts)[:, None] * counts)[self._counted].sum(0)[:, 0]
+        return self._total(sums) / len(self.dataset)
 
     def _test_metrics(self, mean: Tensor) -> dict[str, Tensor]:
         if not self.dataset.test:

@@ -85,6 +85,9 @@ def _no_early_stop(config: Config, key: str) -> str:
 
 def _rounds_of_epochs(config: Config, epochs: float, model: Model) -> int:
     """Return the rounds in which an agent of the mean size passes over its records, or persons, ``epochs`` times."""
+    local_epochs = (config.algorithm.settings | config.algorithm.args).get("local_epochs")
+    if local_epochs:
+        return math.ceil(epochs / local_epochs)
     records = float(model.objective.records.counts_of("person" if protects_persons(config) else "record").mean())
     batch = min(config.batch_size or records, records)
     gradients_in_a_round = algorithm_class(config).traits.count_releases(

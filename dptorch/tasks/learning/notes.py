@@ -28,6 +28,10 @@ def notes_on(config: Config, optimizer: AgentOptimizer, dataset: Dataset, cap: i
     notes = _on_the_algorithm(config, optimizer)
     if config.privacy.has_budget:
         notes += _on_a_template(dataset.schema)
+        if config.privacy.noise_multiplier and config.privacy.adjacency == "replace":
+            notes.append(
+                "this noise multiplier gives twice Opacus's noise; privacy.adjacency=add_remove gives the same"
+            )
         notes += _on_the_scale_of_arrays(config, dataset)
         if optimizer.traits.budget == "claimed":
             notes.append(f"Warning: nothing proves that {config.algorithm.name}'s messages keep to this budget")

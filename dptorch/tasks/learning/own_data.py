@@ -16,7 +16,7 @@ from dptorch._utils.importing import construct, locate
 from dptorch.config.keys import Config
 from dptorch.data.dataset import OFFSET, Dataset, hold_out, stack
 from dptorch.data.person_ids import hold_out_persons
-from dptorch.data.torch_datasets import Collate, Source, Zipped, is_structured, resolve_tuples
+from dptorch.data.torch_datasets import Collate, Source, Zipped, is_pair, is_structured, resolve_tuples
 from dptorch.errors import InputError
 from dptorch.tasks.learning.fitted_scalers import FITTED_PREPROCESSING, was_centred
 from dptorch.tasks.learning.own_targets import with_usable_targets
@@ -94,11 +94,6 @@ def _collate_function(config: Config) -> Collate | None:
     if config.objects.collate is not None:
         return config.objects.collate
     return locate(config.data.collate, "data.collate") if config.data.collate else None
-
-
-def is_pair(records: object) -> bool:
-    """Return whether ``records`` has the form (features, targets)."""
-    return isinstance(records, tuple | list) and len(records) == 2
 
 
 def is_torch_dataset(records: object) -> bool:

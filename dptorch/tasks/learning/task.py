@@ -18,6 +18,7 @@ from dptorch.tasks.learning.diagnostics import Diagnostics
 from dptorch.tasks.learning.evaluation.noisy_metrics import Evaluation, NoisyMetrics, warnings_on
 from dptorch.tasks.learning.models.kinds import Model
 from dptorch.tasks.learning.models.linear import LinearModel
+from dptorch.tasks.learning.models.neural import NeuralModel
 from dptorch.tasks.learning.models.solution import LearnedSolution
 from dptorch.tasks.learning.regression.private_inference import private_fit, warnings_on_the_intervals
 from dptorch.tasks.learning.schema_cost import cost_of_learning
@@ -57,6 +58,10 @@ class LearningTask(Task):
     def metrics(self) -> dict[str, Tensor]:
         return self._diagnostics.metrics(self.optimizer.solution)
 
+    def status(self) -> str:
+        losses = self.closure.training_losses
+        return "" if losses is None else f", training loss {float(losses.mean()):.4g}"
+
     def baseline(self) -> dict[str, float]:
         return self._diagnostics.of_a_constant()
 
@@ -75,6 +80,8 @@ class LearningTask(Task):
             self.conclusion = Conclusion(None, lines, point, fit)
         elif is_non_smooth and not self.config.privacy.has_budget:
             self.conclusion = conclude_by_reference(self._diagnostics.gap_to_the_reference(solution), self._remedy())
+        elif isinstance(self.model, NeuralModel):
+            self.conclusion = Conclusion(None, self.model.notes_on_the_slow_path())
         return self.conclusion.converged, self.conclusion.lines
 
     def findings(self) -> dict[str, Any]:

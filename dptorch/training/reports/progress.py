@@ -12,13 +12,15 @@ from dptorch.training.reports.terminal import speaks_for_its_host, write
 
 Advance = Callable[[int], None]
 """Takes the amount of work that is done."""
+Label = str | Callable[[], str]
+"""What the work is called, or a function that says so anew each time."""
 
 _SECONDS_BETWEEN_LOG_LINES = 30.0
 _SECONDS_BETWEEN_FRAMES = 0.5  # in a notebook, where shorter work therefore shows nothing
 _STANDARD_ERROR = 2
 
 
-def progress(label: str, total: int) -> AbstractContextManager[Advance]:
+def progress(label: Label, total: int) -> AbstractContextManager[Advance]:
     """Return a context that shows the progress towards ``total``, once for each host."""
     if not speaks_for_its_host():
         return no_progress()
@@ -36,8 +38,12 @@ def no_progress() -> AbstractContextManager[Advance]:
     return nullcontext(lambda done: None)
 
 
-def _text(label: str, done: int, total: int) -> str:
-    return f"{label}: {done:,} of {total:,}"
+def _text(label: Label, done: int, total: int) -> str:
+    return f"{_name(label)}: {done:,} of {total:,}"
+
+
+def _name(label: Label) -> str:
+    return label if isinstance(label, str) else label()
 
 
 def _throttled(show: Advance, seconds: float) -> Advance:
@@ -59,7 +65,7 @@ def _is_in_a_notebook() -> bool:
 
 
 @contextmanager
-def _notebook_bar(label: str, total: int) -> Iterator[Advance]:
+def _notebook_bar(label: Label, total: int) -> Iterator[Advance]:
     """Draw the browser's own progress bar, which needs no widgets, and remove it at the end."""
     from IPython.display import HTML, display
 
@@ -81,16 +87,16 @@ def _notebook_bar(label: str, total: int) -> Iterator[Advance]:
 
 
 @contextmanager
-def _terminal_bar(label: str, total: int) -> Iterator[Advance]:
+def _terminal_bar(label: Label, total: int) -> Iterator[Advance]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     bar = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
-    task = bar.add_task(label, total=total)
+    task = bar.add_task(_name(label), total=total)
     bar.start()
     try:
-        yield lambda done: bar.update(task, completed=done)
+        yield lambda done: bar.update(task, completed=done, description=_name(label))
     finally:
         with suppress(OSError):  # the terminal may have hung up
             bar.stop()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dptorch._utils.text_tables import Rows
 from dptorch.training.reports import terminal
-from dptorch.training.reports.progress import Advance, no_progress, progress
+from dptorch.training.reports.progress import Advance, Label, no_progress, progress
 
 _WARNING = "Warning: "
 _WIDTH = 100
@@ -30,7 +30,7 @@ class Reporter:
         """Report where the output is."""
         terminal.show_folder(folder)
 
-    def progress(self, label: str, total: int) -> AbstractContextManager[Advance]:
+    def progress(self, label: Label, total: int) -> AbstractContextManager[Advance]:
         """Return a context that shows the progress of long work."""
         return progress(label, total)
 
@@ -55,7 +55,7 @@ class WarningReporter(Reporter):
     def folder(self, folder: Path) -> None:
         pass
 
-    def progress(self, label: str, total: int) -> AbstractContextManager[Advance]:
+    def progress(self, label: Label, total: int) -> AbstractContextManager[Advance]:
         return progress(label, total) if self._shows_progress else no_progress()
 
 

@@ -1,6 +1,5 @@
 """Making a run's ``nn.Module``, and running a finished one on many records."""
 
-import copy
 import inspect
 from collections.abc import Iterator
 from typing import Any
@@ -18,7 +17,8 @@ from dptorch.comm.network import Network
 from dptorch.config.keys import Config
 from dptorch.data.torch_datasets import Source
 from dptorch.errors import InputError
-from dptorch.problems.neural.functional_module import FunctionalModule
+from dptorch.problems.neural.functional_module import FunctionalModule, copy_of
+from dptorch.problems.neural.validators import is_batch_norm
 from dptorch.tasks.learning.models.outputs import main_output
 
 RECORDS_AT_A_TIME = 512
@@ -34,13 +34,6 @@ def make_module(maker: str | None, args: dict[str, Any], shape: tuple[int, ...],
     if not isinstance(module, nn.Module):
         raise InputError(f"problem._target_ must make an nn.Module, not a {type(module).__name__}.")
     return module
-
-
-def copy_of(module: nn.Module) -> nn.Module:
-    """Return a deep copy. A tensor that a hook recomputes, as ``weight_norm``'s does, is copied without its graph."""
-    computed = (value for layer in module.modules() for value in vars(layer).values() if isinstance(value, Tensor))
-    memo = {id(tensor): tensor.detach().clone() for tensor in computed if not tensor.is_leaf}
-    return copy.deepcopy(module, memo)
 
 
 def starting_module(config: Config, network: Network, shape: tuple[int, ...], outputs: int, blank: Any) -> nn.Module:
@@ -60,7 +53,7 @@ def starting_module(config: Config, network: Network, shape: tuple[int, ...], ou
     else:
         module = copy_of(given)
         if not module.training:  # layers that were put in eval mode one by one stay so
-            module.train()
+            _switch_to_training(module)
     seed_torch(config.public_seed // 2 + 1 + network.rank)
     if any(map(nn.parameter.is_lazy, module.parameters())):
         _materialise(module, blank)
@@ -71,12 +64,34 @@ def starting_module(config: Config, network: Network, shape: tuple[int, ...], ou
     return module
 
 
+def _switch_to_training(module: nn.Module) -> None:
+    """Put a module in training mode, but for any batch normalisation whose weights are frozen."""
+    module.train()
+    for layer in filter(is_batch_norm, module.modules()):
+        weights = list(layer.parameters(recurse=False))
+        if weights and not any(weight.requires_grad for weight in weights):
+            layer.eval()
+
+
+def freeze_pretrained_norms(module: nn.Module) -> list[str]:
+    """Put each batch normalisation that has learned its statistics in eval mode, and return a note if there is one."""
+    count = 0
+    for layer in filter(is_batch_norm, module.modules()):
+        variances = getattr(layer, "running_var", None)
+        if layer.training and isinstance(variances, Tensor) and (variances != 1).any():
+            layer.eval()
+            count += 1
+    return [f"{count} layers of batch normalisation keep their pretrained statistics, as a budget needs"] * (count > 0)
+
+
 @torch.no_grad()
 def _materialise(module: nn.Module, blank: Any) -> None:
     """Run a module with lazy layers once, so that they make their weights."""
     dtype = next(module.parameters()).dtype
+    modes = [(layer, layer.training) for layer in module.modules()]
     module.eval()(tree_map_only(Tensor, lambda t: t.to("cpu", dtype) if t.is_floating_point() else t.cpu(), blank))
-    module.train()
+    for layer, was_training in modes:
+        layer.training = was_training
 
 
 @torch.no_grad()

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,7 +22,13 @@ from dptorch.errors import InputError
 from dptorch.problems.neural.objective import ModuleObjective
 from dptorch.problems.neural.validators import runs_only_torch_code
 from dptorch.tasks.learning.models.description import OUR_MODULES, Description
-from dptorch.tasks.learning.models.modules import RECORDS_AT_A_TIME, by_record, dense_tensor, starting_module
+from dptorch.tasks.learning.models.modules import (
+    RECORDS_AT_A_TIME,
+    by_record,
+    dense_tensor,
+    freeze_pretrained_norms,
+    starting_module,
+)
 from dptorch.tasks.learning.models.outputs import Predictions, as_logits, by_element, main_output
 from dptorch.tasks.learning.models.scores import scores
 from dptorch.tasks.learning.models.solution import LearnedSolution
@@ -48,6 +54,7 @@ class NeuralModel:
 
     def __init__(self, config: Config, dataset: Dataset, records: Records) -> None:
         self.config = config
+        self._reasons_said: list[str] = []
         self.dataset = dataset
         self.task = task_of(config)
         self.loss = module_loss(config)
@@ -55,14 +62,14 @@ class NeuralModel:
         records = _dense_records(config, records, self.task)
         with kept_generators():
             (self._sample,) = records.batches(0, torch.zeros(1, dtype=torch.int64))
-        blank_inputs, _ = self._made_up_record(0.0)
-        module = starting_module(config, records.network, dataset.shape, self.outputs, blank_inputs)
+        module = starting_module(config, records.network, dataset.shape, self.outputs, self._made_up_record(0.0).inputs)
+        frozen_norms = freeze_pretrained_norms(module) if config.privacy.has_budget else []
         l1, l2 = fixed_penalty(config)
         self.objective = ModuleObjective(
             records, module, self.loss, l1=l1, l2=l2, batch_size=config.batch_size, seed=config.seed
         )
         self.gather_buffers(over_ranks=False)
-        self.notes = self._check_fit()
+        self.notes = frozen_norms + self._check_fit()
         self.gives_probabilities = self.task != "regression" and self._are_outputs_probabilities()
         self.gives_logits = self.gives_probabilities or task_by_name(config) != "regression"
 
@@ -77,13 +84,24 @@ class NeuralModel:
             assumptions.append(_OWN_LOSS_SETTINGS)
         return assumptions
 
+    def check_for_a_budget(self) -> None:
+        """Raise an error if a private run would train on noise or on another loss, and add to ``notes``."""
+        self.notes += self.objective.check_before_releasing()
+        self._reasons_said = self.objective.slow_path_reasons
+        self.notes += [_on_the_slow_path("every record", reason) for reason in self._reasons_said]
+
+    def notes_on_the_slow_path(self) -> list[str]:
+        """Return why records have taken the plain loop, beyond what ``notes`` has said."""
+        reasons = [reason for reason in self.objective.slow_path_reasons if reason not in self._reasons_said]
+        return [_on_the_slow_path("some records", reason) for reason in reasons]
+
     def gather_buffers(self, over_ranks: bool) -> None:
         """Average the agents' buffers. With ``over_ranks``, every rank calls this together."""
         trials = range(self.objective.network.trials)
         self.buffers = [self.objective.mean_buffers(trial, over_ranks) for trial in trials]
 
-    def _made_up_record(self, size: float) -> tuple[Any, Any]:
-        """Return inputs and targets of the right shapes. A real record might be extreme, and a layer could keep it."""
+    def _made_up_record(self, size: float) -> Batch:
+        """Return a record of the right shapes. A real record might be extreme, and a layer could keep it."""
 
         def made_up(values: Tensor) -> Tensor:
             if values.is_floating_point():
@@ -93,7 +111,8 @@ class NeuralModel:
             return torch.zeros_like(values)
 
         inputs = tree_map_only(Tensor, made_up, self._sample.inputs)
-        return inputs, tree_map_only(Tensor, torch.zeros_like, self._sample.targets)
+        targets = tree_map_only(Tensor, torch.zeros_like, self._sample.targets)
+        return replace(self._sample, inputs=inputs, targets=targets)
 
     def _check_fit(self) -> list[str]:
         """Raise an error unless the module and the loss take such records, and return any warning."""
@@ -121,11 +140,16 @@ class NeuralModel:
         objective = self.objective
         x = objective.point()[0]
         with objective.evaluating(x, self.buffers[0]):
-            inputs, targets = objective.model.cast(self._made_up_record(0.0), x)
+            inputs, targets = objective.model.prepared(self._made_up_record(0.0), x)
             outputs = objective.model(inputs)
             if objective.loss.stock and not isinstance(outputs, Tensor):
                 raise ValueError(f"it returns a {type(outputs).__name__}, so it needs a loss of your own")
-            objective.loss(outputs, targets, 1)
+            if objective.loss.stock or self.config.privacy.has_budget:
+                objective.loss(outputs, targets, 1)
+            else:  # such a loss may need several records, of the real kind
+                count = min(int(objective.records.counts[objective.network.local.start]), RECORDS_AT_A_TIME)
+                count = min(count, self.config.batch_size or count)
+                list(objective.batched.losses(0, torch.arange(count, device=x.device), x))
         if self.task == "multiclass" and objective.loss.stock:
             return by_record(outputs, 1).shape[1]
         return len(self.dataset.labels)
@@ -138,8 +162,8 @@ class NeuralModel:
         objective = self.objective
         x = objective.point()[0]
         with objective.evaluating(x, self.buffers[0]):
-            probes = (self._made_up_record(_PROBE_SIZE)[0] for _ in range(_PROBES))
-            outputs = [main_output(objective.model(objective.model.cast(probe, x))) for probe in probes]
+            probes = (objective.model.prepared(self._made_up_record(_PROBE_SIZE), x) for _ in range(_PROBES))
+            outputs = [main_output(objective.model(inputs)) for inputs, _ in probes]
         return all(output is not None and output.min() >= 0 and output.max() <= 1 for output in outputs)
 
     def losses(self, mean: Tensor, counted: np.ndarray | slice = slice(None)) -> Tensor:
@@ -214,7 +238,7 @@ class NeuralModel:
 
     def _outputs_and_targets(self, batch: Batch, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
         objective = self.objective
-        outputs = main_output(objective.model(objective.model.cast(batch.inputs, x)))
+        outputs = main_output(objective.model(objective.model.prepared(batch, x)[0]))
         if outputs is None or not isinstance(batch.targets, Tensor):
             return None
         outputs = by_record(outputs, len(batch.places)).float().cpu()
@@ -242,6 +266,10 @@ class NeuralModel:
         )
 
 
+def _on_the_slow_path(which: str, reason: str) -> str:
+    return f"slow path: ghost clipping gives way to a loop for {which}, since {reason}"
+
+
 def _is_torchs_own(loss: str) -> bool:
     """Return whether the key names one of torch's losses, which then has its default settings."""
     return "." not in loss or loss.startswith("torch.")
@@ -261,7 +289,7 @@ def _dense_records(config: Config, records: Records, task: str) -> Records:
     features, targets = records.blocks
     if not isinstance(features, Tensor):
         config.limits.check("cells", int(np.prod(features.shape)), "Dense for a module, the data")
-        features = torch.tensor(features.toarray()).view(*targets.shape[:2], -1)
+        features = torch.tensor(features.toarray(), device=targets.device).view(*targets.shape[:2], -1)
     are_soft = targets.dim() > 2 and targets.is_floating_point()
     are_class_numbers = task == "multiclass" and not are_soft
     return records.with_blocks(features, targets.long() if are_class_numbers else targets.double())

@@ -1,7 +1,7 @@
 """Ghost clipping is the fast path to per-sample gradients: one backward pass over many records, in any module.
 
 The module runs under ``vmap`` on batches of one, so no record can reach another. Each record has its own view of every
-weight, whose gradient autograd materialises. Where a weight meets a layer of ``ghost_layers``, that layer runs on the
+weight, whose gradient autograd materialises. Where a weight meets a layer of ``layers``, that layer runs on the
 row's shared weight instead. Its inputs and its outputs' gradients are captured, and they give the per-sample norms and
 the clipped sum.
 
@@ -11,6 +11,7 @@ Strong Differentially Private Learners", 2022, https://arxiv.org/abs/2110.05679.
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +23,10 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dptorch.privacy.gradient_forms import DenseGradients, PerSampleGradients
 from dptorch.problems.neural.functional_module import FunctionalModule, NamedTensors
-from dptorch.problems.neural.ghost_gradients import ModuleGradients, WeightGradients
-from dptorch.problems.neural.ghost_layers import CALL_READERS, GhostLayer
+from dptorch.problems.neural.ghost.branches import QUESTIONS, common_answer
+from dptorch.problems.neural.ghost.gradients import ModuleGradients, WeightGradients
+from dptorch.problems.neural.ghost.layers import CALL_READERS, GhostLayer
+from dptorch.problems.neural.ghost.stray_weights import STRAY_WEIGHTS, WatchingWeights
 from dptorch.problems.neural.losses import PerSampleLoss
 from dptorch.problems.neural.validators import leaving_no_trace, runs_only_torch_code
 
@@ -50,7 +53,8 @@ class _Capture:
         layer: The ghost layer.
         weight: Each row's shared weight.
         has_bias: Whether a bias is added to the layer's output.
-        channels_last: Whether to lay the output out with its channels last.
+        layout: How to lay the output out: with its ``channels last``, ``contiguous``, or as it comes if None. torch's
+            batch normalisation has given wrong gradients on a layout that is neither.
         inputs: The layer's inputs, (rows, records, ...).
         inputs_version: Their version at the call, which shows a later change in place.
         probe: A tensor whose gradient is that of the layer's output. It is a zero that is added to the output. Where a
@@ -61,7 +65,7 @@ class _Capture:
     layer: GhostLayer
     weight: Tensor
     has_bias: bool
-    channels_last: bool
+    layout: str | None
     inputs: Tensor | None = None
     inputs_version: int = 0
     probe: Tensor | None = None
@@ -92,8 +96,10 @@ class _CapturedCall(torch.autograd.Function):
         inputs = inputs.unflatten(0, (rows, -1))
 
         outputs = capture.layer.forward(inputs, capture.weight)
-        if capture.channels_last:
+        if capture.layout == "channels last":
             outputs = outputs.movedim(_CHANNELS_AXIS, -1).contiguous().movedim(-1, _CHANNELS_AXIS)
+        elif capture.layout == "contiguous":
+            outputs = outputs.contiguous()
 
         capture.inputs = inputs.detach()
         capture.inputs_version = inputs._version
@@ -108,10 +114,15 @@ class _CapturedCall(torch.autograd.Function):
 
 
 class _CapturingMode(TorchFunctionMode):
-    """In this mode, each supported call on one of the ``shared`` weights runs as a ghost layer, and is captured."""
+    """In this mode, each supported call on one of the ``shared`` weights runs as a ghost layer, and is captured.
 
-    def __init__(self, shared: NamedTensors, channels_last: bool) -> None:
+    If it is ``guarded``, the module may also branch on values that all the records agree on.
+    """
+
+    def __init__(self, shared: NamedTensors, channels_last: bool, guarded: bool) -> None:
         super().__init__()
+        self._questions = QUESTIONS if guarded else ()
+        self._usual_layout = "contiguous" if guarded else None
         self.shared = shared
         self.channels_last = channels_last
         self.captures: list[_Capture] = []
@@ -124,6 +135,8 @@ class _CapturingMode(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func in self._questions:
+            return common_answer(func, *args)
         if func not in CALL_READERS:
             return func(*args, **kwargs)
         call = CALL_READERS[func](*args, **kwargs)
@@ -131,8 +144,8 @@ class _CapturingMode(TorchFunctionMode):
         if call.layer is None or name is None:
             outputs = func(*args, **kwargs)
         else:
-            channels_last = self.channels_last and func is torch.conv2d
-            capture = _Capture(name, call.layer, self.shared[name], call.bias is not None, channels_last)
+            layout = "channels last" if self.channels_last and func is torch.conv2d else self._usual_layout
+            capture = _Capture(name, call.layer, self.shared[name], call.bias is not None, layout)
             self.captures.append(capture)
             outputs = _CapturedCall.apply(call.inputs, call.weight, capture)
             if call.bias is not None:
@@ -170,12 +183,13 @@ def per_sample_outputs(
 
 @torch.enable_grad()
 def ghost_gradients(
-    model: FunctionalModule, loss: PerSampleLoss, x: Tensor, inputs: Any, targets: Any, count: int
+    model: FunctionalModule, loss: PerSampleLoss, x: Tensor, inputs: Any, targets: Any, count: int, guarded: bool = True
 ) -> ModuleGradients:
     """Return the per-sample gradients of ``count`` records for each row of ``x``, from one backward pass.
 
     ``inputs`` and ``targets`` are batches of one, stacked along a first axis of length rows × count. Any error means
-    that the caller must take the plain loop instead.
+    that the caller must take the plain loop instead. A ``guarded`` pass follows branches, and so may end in a
+    ``Divergence``, and it watches for stray reads of the module's own weights.
     """
     rows = len(x)
     shared = model.named(x.detach())
@@ -190,12 +204,19 @@ def ghost_gradients(
         own_weights[name] = _for_each_record(weight, count).requires_grad_(name in unfrozen)
 
     channels_last = is_torch_code and _suits_channels_last(model.module)
-    mode = _CapturingMode({name: shared[name] for name in unfrozen}, channels_last)
-    total = loss.of_stacked(per_sample_outputs(model, own_weights, inputs, mode), targets, rows * count).sum()
+    mode = _CapturingMode({name: shared[name] for name in unfrozen}, channels_last, guarded)
+    may_stray = guarded and not (is_torch_code and loss.stock)
+    watched = list(model.trained.values()) if may_stray else []
+    watch = WatchingWeights(watched)
+    with watch if may_stray else nullcontext():
+        total = loss.of_stacked(per_sample_outputs(model, own_weights, inputs, mode), targets, rows * count).sum()
 
     leaves: list[Any] = [own_weights[name] for name in unfrozen]
     leaves += [capture.probe for capture in mode.captures]
-    gradients = torch.autograd.grad(total, leaves, allow_unused=True)
+    strays = [weight for weight in watched if weight.requires_grad]  # a view of one may have been made before the pass
+    gradients = torch.autograd.grad(total, leaves + strays, allow_unused=True)
+    if watch.is_tripped or any(gradient is not None for gradient in gradients[len(leaves) :]):
+        raise RuntimeError(STRAY_WEIGHTS)
 
     materialised = {}
     for name, gradient in zip(unfrozen, gradients[: len(unfrozen)], strict=True):
@@ -203,7 +224,7 @@ def ghost_gradients(
             materialised[name] = gradient.reshape(rows, count, -1)
     if never_read.intersection(materialised):
         raise RuntimeError("a layer's weight was also used outside it")
-    captured = _captured_gradients(mode.captures, gradients[len(unfrozen) :])
+    captured = _captured_gradients(mode.captures, gradients[len(unfrozen) : len(leaves)])
 
     parts = [
         _gradients_of_one_weight(captured.get(name, []), materialised.get(name), size)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from dptorch.privacy.gradient_forms import BoundedGradients, DenseGradients, PerSampleGradients, bounded, coarsest
 from dptorch.privacy.rounding import relative_error
-from dptorch.problems.neural.ghost_bounds import (
+from dptorch.problems.neural.ghost.bounds import (
     SMALLEST_FACTOR_NORM,
     bounds_of_many_positions,
     bounds_of_one_position,

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dptorch.problems.neural.ghost_gradients import EmbeddingGradients, WeightGradients, sums_of_outer_products
+from dptorch.problems.neural.ghost.gradients import EmbeddingGradients, WeightGradients, sums_of_outer_products
 
 
 class GhostLayer(Protocol):
